@@ -1,0 +1,30 @@
+"""Energy and heat capacity by path-integral molecular dynamics with harmonically mapped averaging."""
+
+from typing import TYPE_CHECKING, Any
+
+from pimdhma.errors import InputError, PimdhmaError, RunError, Stopped
+from pimdhma.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from pimdhma.api import analyze, check, exact, run
+
+__all__ = [
+    "InputError",
+    "PimdhmaError",
+    "RunError",
+    "Stopped",
+    "__version__",
+    "analyze",
+    "check",
+    "exact",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On demand, so that `--help` is quick, and the command line can size the BLAS before NumPy loads.
+    if name in __all__:
+        from pimdhma import api
+
+        return getattr(api, name)
+    raise AttributeError(f"module 'pimdhma' has no attribute {name!r}")

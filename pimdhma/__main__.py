@@ -1,0 +1,3 @@
+from pimdhma.cli import main
+
+main()

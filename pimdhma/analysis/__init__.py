@@ -1,0 +1,1 @@
+"""From samples to averages, error bars and warnings."""

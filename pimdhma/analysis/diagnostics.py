@@ -1,0 +1,165 @@
+"""Reasons to doubt a result. Each is a string of the form "code: what is wrong. Mend: what to do."."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pimdhma.analysis.blocks import cautious_error, improbable
+from pimdhma.analysis.run import Run
+from pimdhma.catalog import QUANTITIES
+from pimdhma.storage.layout import Status
+
+_FALSE_ALARM = 5e-4  # for each kind of warning, over all estimators and quantities
+_FEWEST_BLOCKS = 8
+# A bead error this small, relative to the harmonic value, is reported but is no alarm.
+_TOLERATED_BEAD_ERROR = {"energy": 1e-3, "heat_capacity": 1e-2}
+
+
+def has_failed(run: Run) -> bool:
+    return run.header.status in (Status.BLEW_UP, Status.LEFT_SITE)
+
+
+def run_warnings(run: Run) -> Iterator[str]:
+    if has_failed(run):
+        what = "blew up" if run.header.status == Status.BLEW_UP else "lost an atom from its site"
+        yield f"failed: the run {what}, so do not use its samples. Mend: run afresh with a shorter run.timestep or a lower temperature."
+    elif not run.header.finished:
+        yield (
+            f"incomplete: {run.steps + run.discarded} of {run.deck['run.steps']} production steps are saved. "
+            "Mend: wait, or run the same command again."
+        )
+    elif run.header.status == Status.COMPLETE and any(
+        name.startswith("run.target_") for name in run.deck.values
+    ):
+        missed = [
+            QUANTITIES[name].symbol
+            for name in ("energy", "heat_capacity")
+            if not any(
+                found[name].error <= (run.deck[f"run.target_{name}_error"] or math.inf)
+                for found in run.series.values()
+                if found
+            )
+        ]
+        if missed:
+            yield f"target-missed: run.steps ran out before the target error of {' and '.join(missed)}. Mend: raise run.steps."
+    yield from run.warnings
+    fewest = min(found["energy"].count if found else 0 for found in run.series.values())
+    if fewest < 2 * run.blocks or run.blocks < _FEWEST_BLOCKS:
+        yield (
+            f"few-samples: {fewest} samples in {run.blocks} blocks are too few for a sound error bar. Mend: raise "
+            f"run.steps, or choose --blocks between {_FEWEST_BLOCKS} and half of the samples."
+        )
+    if fewest >= _FEWEST_BLOCKS:
+        yield from _short_blocks(run)
+        yield from _drift(run)
+        yield from _disagreement(run)
+
+
+def _short_blocks(run: Run) -> Iterator[str]:
+    names = [
+        name for name, found in run.series.items() if not all(s.has_long_blocks() for s in found.values())
+    ]
+    if names:
+        yield (
+            f"short-blocks: blocks of {run.steps / run.blocks:.3g} steps are short against the correlation time (about "
+            f"{run.longest_correlation():.3g} steps), so the error bars of {', '.join(names)} are too small. "
+            "Mend: raise run.steps, or analyze with --blocks auto."
+        )
+
+
+def _drift(run: Run) -> Iterator[str]:
+    names = [name for name, found in run.series.items() if found["energy"].drifts()]
+    if names:
+        yield (
+            f"drift: the energy of {', '.join(names)} drifts, so the run was not in equilibrium at its start. "
+            "Mend: raise run.equilibration, or analyze with --discard 0.2."
+        )
+
+
+def _disagreement(run: Run) -> Iterator[str]:
+    """Estimators share a trajectory, so the error of a difference comes from the blocks of that difference."""
+    pairs = []
+    for quantity in QUANTITIES:
+        have = {name: found[quantity] for name, found in run.series.items() if quantity in found}
+        ranked = sorted(have, key=lambda name: have[name].error)
+        pairs += [
+            (
+                quantity,
+                ranked[0],
+                name,
+                have[name].block_means - have[ranked[0]].block_means,
+                have[name].resolution,
+            )
+            for name in ranked[1:]
+            if have[name].blocks == have[ranked[0]].blocks >= _FEWEST_BLOCKS
+        ]
+    found = [
+        f"{QUANTITIES[quantity].symbol} of {other} and {best} by {abs(gaps.mean()):.2g} ({abs(gaps.mean()) / error:.0f} errors)"
+        for quantity, best, other, gaps, resolution in pairs
+        if improbable(
+            gaps.mean(),
+            error := max(cautious_error(gaps), resolution, 1e-300),
+            len(gaps) - 1,
+            _FALSE_ALARM / len(pairs),
+        )
+    ]
+    if found:
+        yield (
+            f"disagreement: estimators differ beyond the error of their difference: {'; '.join(found[:3])}. The time "
+            "step is probably too long. Mend: halve run.timestep, or sweep it and use --extrapolate timestep."
+        )
+
+
+def harmonic_bead_error(run: Run) -> dict[str, tuple[float, float]]:
+    """For E and C_V: the harmonic reference at this bead count less the continuum, and the continuum, for each atom."""
+    finite = np.sum(run.ring.harmonic(run.reference_frequencies), axis=1) / run.atoms
+    continuum = np.sum(run.ring.harmonic_continuum(run.reference_frequencies), axis=1) / run.atoms
+    return {
+        name: (float(a - b), float(b))
+        for name, a, b in zip(_TOLERATED_BEAD_ERROR, finite, continuum, strict=True)
+    }
+
+
+def bead_warnings(run: Run, estimators: dict[str, Any]) -> Iterator[str]:
+    found, factor = [], 1.0
+    for name, (error, value) in harmonic_bead_error(run).items():
+        bars = [entry[name]["error"] for entry in estimators.values() if entry[name]["error"] is not None]
+        allowed = max(
+            min(bars, default=math.inf), _TOLERATED_BEAD_ERROR[name] * value, 1e-9 * (name == "heat_capacity")
+        )
+        if abs(error) > allowed:
+            found.append(f"{QUANTITIES[name].symbol} by {error:+.2g} (error bar {min(bars):.2g})")
+            factor = max(factor, abs(error) / allowed)
+    if found:
+        yield (
+            f"few-beads: with {run.ring.beads} beads, the harmonic reference misses the quantum limit of "
+            f"{' and '.join(found)}. Mend: raise state.beads to about {1.2 * run.ring.beads * math.sqrt(factor):.0f}, "
+            "or sweep it and use --extrapolate beads."
+        )
+
+
+def replica_warnings(runs: Sequence[Run]) -> Iterator[str]:
+    groups: dict[str, list[tuple[float, float, int]]] = {}
+    for run in runs:
+        for name, found in run.series.items():
+            for quantity, series in found.items():
+                if series.blocks >= _FEWEST_BLOCKS and series.error > 0 and not series.is_exact:
+                    entry = (series.mean, max(series.error, series.correlated_error), series.blocks)
+                    groups.setdefault(f"{QUANTITIES[quantity].symbol} of {name}", []).append(entry)
+    apart = []
+    for label, entries in groups.items():
+        means, errors, blocks = np.array(entries).T
+        if len(entries) > 1:
+            chi_squared = (((means - np.average(means, weights=errors**-2)) / errors) ** 2).sum()
+            # The errors are estimates too, which makes this an F test.
+            chance = special.fdtrc(len(entries) - 1, blocks.sum() / 2, chi_squared / (len(entries) - 1))
+            if chance < _FALSE_ALARM / len(groups):
+                apart.append(label)
+    if apart:
+        yield (
+            f"replicas-disagree: the replicas differ beyond their error bars in {', '.join(apart[:4])}. "
+            "Mend: analyze them one by one, and lengthen run.equilibration and run.steps."
+        )

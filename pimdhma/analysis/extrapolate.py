@@ -1,0 +1,141 @@
+"""Limits of many beads, many atoms and short time steps, by weighted straight-line fits."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pimdhma.analysis.points import Point, Result, identity, rank
+from pimdhma.arrays import Floats
+from pimdhma.catalog import QUANTITIES
+from pimdhma.errors import InputError
+
+_POOR_FIT = 0.01  # over all the fits of one limit
+
+
+@dataclass(frozen=True)
+class Limit:
+    key: str  # in the deck
+    field: str  # in a result
+    variable: str
+    abscissa: Callable[[float], float]
+
+
+LIMITS = {
+    "beads": Limit("state.beads", "beads", "1/n^2", lambda beads: beads**-2.0),
+    "size": Limit("model.cells", "atoms", "1/N", lambda atoms: 1 / atoms),
+    "timestep": Limit("run.timestep", "timestep", "dt^2", lambda timestep: timestep**2),
+}
+# The warnings that a limit answers.
+_ANSWERED = {"beads": "few-beads", "timestep": "disagreement"}
+
+
+def fit_line(x: Floats, y: Floats, errors: Floats) -> dict[str, Any]:
+    """The value at x = 0 and its propagated error. Two points fit any line, and give no `p_value`."""
+    weights = np.maximum(errors, 1e-14 * abs(y).max() + 1e-100) ** -2.0
+    x_mean, y_mean = np.average(x, weights=weights), np.average(y, weights=weights)
+    spread = weights @ (x - x_mean) ** 2
+    slope = weights @ ((x - x_mean) * (y - y_mean)) / spread
+    chi_squared, freedom = weights @ (y - y_mean - slope * (x - x_mean)) ** 2, len(x) - 2
+    return {
+        "mean": float(y_mean - slope * x_mean),
+        "error": float(np.sqrt(1 / weights.sum() + x_mean**2 / spread)),
+        "slope": float(slope),
+        "chi_squared": float(chi_squared) if freedom else 0.0,
+        "degrees_of_freedom": freedom,
+        "p_value": float(special.chdtrc(freedom, chi_squared)) if freedom else None,
+    }
+
+
+def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
+    """One point for each group of points that differ in the limit's key alone."""
+    limit = LIMITS[name]
+    groups: dict[str, list[Point]] = {}
+    for point in points:
+        if point.result["status"] not in ("blew_up", "left_site") and point.result["best"]:
+            groups.setdefault(identity(point.settings | {limit.key: None}), []).append(point)
+    limits = []
+    for group in groups.values():
+        settings = group[0].settings | {limit.key: None}
+        if len({point.result[limit.field] for point in group}) > 1:
+            limits.append(
+                Point([run for point in group for run in point.runs], settings, _fitted(group, name))
+            )
+        else:  # It stays in the list, so that nothing goes missing unnoticed.
+            result = copy.deepcopy(group[0].result)
+            result["warnings"].append(
+                f"not-extrapolated: this point has one value of {limit.key}. Mend: run another."
+            )
+            limits.append(Point(group[0].runs, group[0].settings, result))
+    if all(point.settings.get(limit.key) is not None or limit.key not in point.settings for point in limits):
+        raise InputError(
+            f"--extrapolate {name} needs at least two sound points that differ in {limit.key} and in nothing else"
+        )
+    return limits
+
+
+def _fitted(group: Sequence[Point], name: str) -> Result:
+    limit, results = LIMITS[name], [point.result for point in group]
+    result, estimators, chances = copy.deepcopy(results[0]), {}, {}
+    for estimator in dict.fromkeys(estimator for each in results for estimator in each["estimators"]):
+        entry: dict[str, Any] = {}
+        for quantity in QUANTITIES:
+            values = [
+                (each[limit.field], each["estimators"].get(estimator, {}).get(quantity)) for each in results
+            ]
+            rows = [
+                (limit.abscissa(at), value["mean"], value["error"])
+                for at, value in values
+                if value and value["error"] is not None
+            ]
+            if len({row[0] for row in rows}) > 1:
+                entry[quantity] = fit_line(*np.array(rows).T)
+                chances[f"{QUANTITIES[quantity].symbol} of {estimator}"] = entry[quantity]["p_value"]
+        if entry:
+            estimators[estimator] = entry | {
+                "samples": sum(each["estimators"].get(estimator, {}).get("samples", 0) for each in results)
+            }
+    warnings = [
+        warning.replace(": ", f": {limit.field} = {each[limit.field]}: ", 1)
+        for each in results
+        for warning in each["warnings"]
+        if warning.partition(":")[0] != _ANSWERED.get(name)
+    ]
+    if poor := [
+        label for label, chance in chances.items() if chance is not None and chance < _POOR_FIT / len(chances)
+    ]:
+        warnings.append(
+            f"poor-fit: a line in {limit.variable} does not describe {', '.join(poor[:4])}. Mend: leave out the "
+            "points that are farthest from the limit, and add nearer ones."
+        )
+    if len(group) == 2:
+        warnings.append(
+            f"untested-fit: two points cannot show that a line in {limit.variable} holds. Mend: add a third."
+        )
+    result["parameters"].pop(limit.key, None)
+    result.setdefault("extrapolated", {})[name] = {
+        "variable": limit.variable,
+        "from": [each[limit.field] for each in results],
+    }
+    result |= {
+        total: sum(each[total] for each in results)
+        for total in ("steps", "discarded_steps", "samples", "replicas")
+    }
+    result |= {
+        "seeds": [seed for each in results for seed in each["seeds"]],
+        "complete": all(each["complete"] for each in results),
+    }
+    result |= {
+        limit.field: 0.0 if name == "timestep" else None,
+        "estimators": estimators,
+        "best": rank(estimators),
+        "warnings": warnings,
+    }
+    if name == "beads":
+        result["bead_error"] |= {"energy": 0.0, "heat_capacity": 0.0}
+    if name == "size":
+        result["harmonic_heat_capacity"] = None
+    return result

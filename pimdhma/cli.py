@@ -1,0 +1,196 @@
+"""The command line: a thin layer over `pimdhma.api`."""
+
+import contextlib
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import click
+
+import pimdhma
+from pimdhma import machine
+from pimdhma.errors import InputError, PimdhmaError, Stopped
+from pimdhma.messages import log
+from pimdhma.stopping import Stop
+
+_set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Override a deck key, as in state.beads=32. Repeatable.",
+)
+_json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except PimdhmaError as error:
+            click.echo(f"{'Not finished' if isinstance(error, Stopped) else 'Error'}: {error}", err=True)
+            context.exit(error.exit_status)
+        except MemoryError:
+            raise click.ClickException(
+                "out of memory; ask for more, or lower state.beads or model.cells"
+            ) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(pimdhma.__version__, prog_name="pimdhma")
+def main() -> None:
+    """Energy and heat capacity of quantum oscillators and crystals, by path-integral molecular dynamics.
+
+    Exit status: 0 done; 1 the run failed; 2 bad input; 75 stopped early, and the same command resumes.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    log.handlers, log.level, log.propagate = [logging.StreamHandler()], logging.INFO, False
+    machine.limit_library_threads(os.environ, machine.available_cores())
+
+
+def _overrides(settings: Sequence[str]) -> dict[str, Any]:
+    from pimdhma.deck.text import parse_override
+
+    return dict(map(parse_override, settings))
+
+
+def _number_or_text(text: str | None) -> Any:
+    with contextlib.suppress(TypeError, ValueError):
+        return float(text[:-1]) / 100 if text and text.endswith("%") else float(text)  # type: ignore[arg-type]
+    return text
+
+
+def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> None:
+    from pimdhma.report import tables
+
+    results = found if isinstance(found, list) else [found]
+    warnings = tables.warning_lines(results)
+    if as_json:
+        click.echo(json.dumps(found, indent=2, allow_nan=False))
+    elif as_csv:
+        click.echo(tables.to_csv(results), nl=False)
+    else:
+        click.echo(tables.sweep_table(results) if len(results) > 1 else tables.point_table(results[0]))
+        if warnings:
+            click.echo(f"\n{warnings}")
+        with contextlib.suppress(OSError):
+            if os.path.sameopenfile(1, 2):
+                return
+    if warnings:
+        click.echo(warnings, err=True)
+
+
+@contextlib.contextmanager
+def _reporting_finished_points(as_json: bool) -> Iterator[None]:
+    from pimdhma.driver.study import SweepFailed
+
+    try:
+        yield
+    except SweepFailed as error:
+        if error.finished:
+            _print_results(pimdhma.analyze(error.finished), as_json)
+        raise
+
+
+@main.command()
+@click.argument("deck")
+@click.option(
+    "-o", "--output", metavar="OUT", help="HDF5 file, or a sweep's folder. Default: the deck's name, here."
+)
+@_set_option
+@click.option("--threads", type=int, help="Threads, or cores for a sweep. Default: what the job was given.")
+@click.option("--walltime", metavar="HH:MM:SS", help="Checkpoint and exit with status 75 after this long.")
+@click.option("--overwrite", is_flag=True, help="Start afresh, and replace an existing output.")
+@click.option("--task", type=int, metavar="I", help="Run only point I of a sweep, counting from 0.")
+@click.option("--mpi", is_flag=True, help="Share a sweep's points, or a calculator's beads, among MPI ranks.")
+@_json_option
+def run(
+    deck: str,
+    output: str | None,
+    settings: Sequence[str],
+    walltime: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Run DECK, or resume what is unfinished. DECK is a TOML file or an earlier output."""
+    with Stop().listening() as early:  # Loading NumPy takes a moment, in which a signal may come.
+        from pimdhma import api
+        from pimdhma.report.progress import progress_display
+
+        with progress_display() as progress, _reporting_finished_points(as_json):
+            early.check()
+            found = api.run(
+                deck,
+                output,
+                overrides=_overrides(settings),
+                walltime=_number_or_text(walltime),
+                progress=progress,
+                **options,
+            )
+        if found:
+            _print_results(found, as_json)
+
+
+@main.command()
+@click.argument("outputs", nargs=-1, required=True, metavar="OUT...")
+@click.option(
+    "--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars."
+)
+@click.option(
+    "--discard",
+    default="0",
+    metavar="STEPS",
+    help="Drop the first production steps, or a fraction such as 0.2.",
+)
+@click.option(
+    "--extrapolate", multiple=True, metavar="beads|size|timestep", help="Fit to the limit. Repeatable."
+)
+@click.option(
+    "--continuum", is_flag=True, help="Use the continuum harmonic reference in place of the finite-bead one."
+)
+@_json_option
+@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+@click.option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")
+@click.option("--against", metavar="KEY", help="The swept key on the plot's x axis.")
+def analyze(
+    outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as_csv: bool, **options: Any
+) -> None:
+    """Averages and error bars, from output files or folders of them."""
+    if as_json and as_csv:
+        raise InputError("--json and --csv both print to standard output; choose one")
+    found = pimdhma.analyze(
+        outputs, blocks=_number_or_text(blocks), discard=_number_or_text(discard), **options
+    )
+    _print_results(found, as_json, as_csv)
+
+
+@main.command()
+@click.argument("deck")
+@_set_option
+@_json_option
+def check(deck: str, settings: Sequence[str], as_json: bool) -> None:
+    """Validate DECK, and show it resolved, with its memory and disk needs."""
+    from pimdhma.report.describe import describe_check
+
+    found = pimdhma.check(deck, overrides=_overrides(settings))
+    click.echo(json.dumps(found, indent=2) if as_json else describe_check(found))
+    for warning in found["warnings"]:
+        log.warning(f"Warning: {warning}")
+
+
+@main.command()
+@click.argument("deck")
+@_set_option
+@_json_option
+def exact(deck: str, settings: Sequence[str], as_json: bool) -> None:
+    """The exact values of a one-dimensional model, at DECK's bead count and in the continuum."""
+    from pimdhma.report.tables import exact_table
+
+    found = pimdhma.exact(deck, overrides=_overrides(settings))
+    results = found if isinstance(found, list) else [found]
+    click.echo(json.dumps(found, indent=2) if as_json else "\n\n".join(map(exact_table, results)))

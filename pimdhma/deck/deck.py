@@ -1,0 +1,97 @@
+"""A validated deck for one state point."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pimdhma.deck.keys import EXTERNAL, KEYS, PAIR_KEYS, Role, key_named
+from pimdhma.deck.text import to_toml
+from pimdhma.deck.values import FILE, Real
+
+
+@dataclass(frozen=True)
+class Deck:
+    values: Mapping[str, Any]  # by dotted key, as a deck spells them
+    files: Mapping[str, bytes] = field(default_factory=dict)  # by the name that the deck gives
+    text: str = ""  # as typed
+    folder: Path = Path()
+    point: Mapping[str, Any] = field(default_factory=dict)  # the values that a sweep gave it
+
+    def __getitem__(self, name: str) -> Any:
+        """The value or its default, in internal units; None if there is neither."""
+        key = key_named(name)
+        value = self.values.get(name, None if key.reduced_default and self.physical else key.default)
+        return None if value is None else key.type.internal(value)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.values
+
+    @property
+    def physical(self) -> bool:
+        return "state.lambda_star" not in self.values
+
+    @property
+    def kind(self) -> str:
+        return self.values["model.kind"]
+
+    @property
+    def external(self) -> bool:
+        return self.kind in EXTERNAL
+
+    def under(self, table: str) -> dict[str, Any]:
+        """The entries of a table whose names the user chooses."""
+        return {
+            name.removeprefix(table + "."): self[name] for name in self.values if name.startswith(table + ".")
+        }
+
+    @property
+    def pair_names(self) -> list[str]:
+        return sorted({name.rpartition(".")[0] for name in self.under("model.pairs")})
+
+    def for_pair(self, pair: str | None) -> "Deck":
+        """This deck with the keys of [model.pairs.<pair>] in place of the model's own."""
+        names = ["model.kind", *(key.name for key in PAIR_KEYS)]
+        own = {name: name.replace(".", f".pairs.{pair}.") for name in names}
+        return self.updated({name: self.values[own[name]] for name in names if own[name] in self})
+
+    def updated(self, values: Mapping[str, Any]) -> "Deck":
+        return replace(self, values={**self.values, **values})
+
+    def with_default(self, name: str, value: Any, digits: int = 3) -> "Deck":
+        """Fill a missing key. A real number is given in internal units, and rounded."""
+        if name in self:
+            return self
+        kind = key_named(name).type
+        return self.updated(
+            {name: kind.spell(value, self.physical, digits) if isinstance(kind, Real) else value}
+        )
+
+    def with_fixed_defaults(self) -> "Deck":
+        """Every default written out, in the order of the reference."""
+        values = dict(self.values)
+        for key in KEYS:
+            if self.kind in key.kinds and key.default is not None and self[key.name] is not None:
+                values.setdefault(key.name, key.default)
+        order = {key.name: index for index, key in enumerate(KEYS)}
+        after_model = order["state.temperature"] - 0.5
+        return replace(
+            self, values=dict(sorted(values.items(), key=lambda item: order.get(item[0], after_model)))
+        )
+
+    def meaning(self, name: str) -> Any:
+        """What a key says, however it is spelt: a file is its content, and a quantity is its size."""
+        value = self[name]
+        if value is not None and key_named(name).type is FILE:
+            return hashlib.sha256(self.files[value]).hexdigest()
+        if name == "estimators.use" and value:
+            return sorted(value)
+        return float(f"{value:.13g}") if isinstance(value, float) and math.isfinite(value) else value
+
+    def names(self, roles: Iterable[Role]) -> list[str]:
+        return [name for name in self.values if key_named(name).role in roles]
+
+    def to_toml(self) -> str:
+        return to_toml(self.values)

@@ -1,0 +1,29 @@
+"""The tables of keys in docs/deck.md. `python -m pimdhma.deck.reference` prints them."""
+
+from pimdhma.deck.keys import CRYSTALS, EXTERNAL, KEYS, KINDS, PAIR_KINDS, Key, Role
+from pimdhma.deck.values import show
+
+_GROUPS = {KINDS: "all", CRYSTALS: "crystals", PAIR_KINDS: "pair potentials", EXTERNAL: "ase, socket"}
+
+
+def _row(key: Key, with_kinds: bool) -> str:
+    default = key.otherwise or "required"
+    if key.default is not None:
+        default = f"`{show(key.default)}`" + (" in reduced units" if key.reduced_default else "")
+    name = f"`{key.name.partition('.')[2].replace('*', 'NAME')}`" + (" †" if key.role is Role.CONTROL else "")
+    kinds = [_GROUPS.get(key.kinds, ", ".join(key.kinds))] if with_kinds else []
+    label = key.type.label + (', or `"auto"`' if key.takes_auto else "")
+    return "| " + " | ".join([name, *kinds, label, default, key.meaning]) + " |"
+
+
+def reference() -> str:
+    lines = []
+    for table in ("model", "state", "run", "estimators"):
+        headings = ["Key", *(["Models"] if table == "model" else []), "Type", "Default", "Meaning"]
+        lines += [f"### `[{table}]`", "", "| " + " | ".join(headings) + " |", "| --- " * len(headings) + "|"]
+        lines += [_row(key, table == "model") for key in KEYS if key.name.startswith(table + ".")] + [""]
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    print(reference())

@@ -1,0 +1,1 @@
+"""Running simulations: one state point, or a sweep of them."""

@@ -1,0 +1,72 @@
+"""Whether a deck continues the run in an existing output, and with which settings."""
+
+from dataclasses import replace
+
+from pimdhma.deck.deck import Deck
+from pimdhma.deck.keys import Role, key_named
+from pimdhma.deck.values import show
+from pimdhma.errors import InputError
+from pimdhma.plan import resolve
+from pimdhma.storage.layout import Status
+from pimdhma.storage.reader import Output
+from pimdhma.system.system import System, build_system
+
+_FIXED = (Role.STATE, Role.SAMPLING)
+_TARGETS = ("run.target_energy_error", "run.target_heat_capacity_error")
+
+
+def continued_deck(deck: Deck, output: Output) -> Deck:
+    """The output's resolved deck, with this deck's steps and other controls. Refuses any other change.
+
+    Defaults stay as they were decided at the start: the seed, the equilibration, the time step.
+    """
+    old = output.deck
+    earlier = [old, output.given]
+    changed = [
+        name
+        for name in deck.names(_FIXED)
+        if all(deck.meaning(name) != each.meaning(name) for each in earlier)
+    ]
+    dropped = [name for name in output.given.names(_FIXED) if name not in deck and name != "run.seed"]
+    kept = {name: old.values[name] for name in old.names(_FIXED)}
+    controls = {name: deck.values[name] for name in deck.names([Role.CONTROL])}
+    if dropped and not changed:
+        remaining = {name: value for name, value in kept.items() if name not in dropped}
+        changed = _not_defaults(replace(deck, values=remaining | dict(deck.values)), dropped, output)
+    if changed:
+        raise InputError(
+            f"{output.path} holds a different run. These keys differ:"
+            + "".join(f"\n  {name}: {_difference(name, old, deck)}" for name in changed)
+            + "\nChoose another output with -o, or replace this one with --overwrite"
+        )
+    controls["run.steps"] = max(deck["run.steps"], output.header.step - old["run.equilibration"])
+    return replace(old, values=kept | controls, folder=deck.folder).with_fixed_defaults()
+
+
+def _not_defaults(deck: Deck, dropped: list[str], output: Output) -> list[str]:
+    """Those of the dropped keys whose defaults differ from the values that the run had."""
+
+    def differing(system: System, names: list[str]) -> list[str]:
+        fresh = resolve(deck, system).deck
+        return [name for name in names if fresh.meaning(name) != output.deck.meaning(name)]
+
+    of_model = [name for name in dropped if name.startswith("model.")]
+    changed = differing(replace(build_system(deck), statics=None), of_model) if of_model else []
+    return changed or differing(build_system(deck, (output.structure, output.statics())), dropped)
+
+
+def _difference(name: str, old: Deck, new: Deck) -> str:
+    before, now = (show(deck.values[name]) if name in deck else "not set" for deck in (old, new))
+    if before == now and key_named(name).type.label == "file":
+        return f"the content of {now} has changed"
+    return f"was {before}, now {now}"
+
+
+def nothing_left(deck: Deck, output: Output) -> bool:
+    """Whether the output already is all that its `continued_deck` asks for."""
+    header, old = output.header, output.deck
+    if header.status == Status.REACHED_TARGET and all(
+        deck.meaning(name) == old.meaning(name) for name in _TARGETS
+    ):
+        return True
+    return header.finished and header.step == old["run.equilibration"] + deck["run.steps"]

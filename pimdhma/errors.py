@@ -1,0 +1,32 @@
+"""The errors that a user can meet. Each carries the exit status of the command line."""
+
+
+class PimdhmaError(Exception):
+    """An error whose message tells the user all there is to know."""
+
+    exit_status = 1
+
+
+class InputError(PimdhmaError):
+    """A deck, file or option cannot be used. Takes one message for each fault."""
+
+    exit_status = 2
+
+    def __str__(self) -> str:
+        if len(self.args) == 1:
+            return str(self.args[0])
+        return "\n  - ".join([f"{len(self.args)} faults:", *self.args])
+
+
+class RunError(PimdhmaError):
+    """The run cannot go on, but what it saved is sound and it can be resumed."""
+
+
+class TrajectoryError(RunError):
+    """The trajectory itself went wrong: it blew up, or an atom left its site."""
+
+
+class Stopped(PimdhmaError):
+    """A signal or the wall-time limit stopped the run. The same call resumes it."""
+
+    exit_status = 75

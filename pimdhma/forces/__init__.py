@@ -1,0 +1,1 @@
+"""Forces from outside: ASE calculators, and clients of the i-PI protocol."""

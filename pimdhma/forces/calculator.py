@@ -1,0 +1,131 @@
+"""An ASE calculator in a worker process of its own, where its crashes and its printing do no harm."""
+
+import contextlib
+import ctypes
+import os
+import pkgutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pimdhma.arrays import Floats
+from pimdhma.deck.deck import Deck
+from pimdhma.errors import InputError, RunError
+from pimdhma.parallel.worker import Worker
+from pimdhma.stopping import SIGNALS
+from pimdhma.system.structure import Structure
+
+
+class CalculatorSource:
+    """The parent's end. `receive` must take the answer to the set-up before anything is sent."""
+
+    def __init__(self, worker: Worker, deck: Deck, structure: Structure) -> None:
+        self._worker = worker
+        options = deck.under("model.calculator_options")
+        worker.submit(_set_up, deck["model.calculator"], options, deck.folder.absolute(), structure)
+
+    def send(self, positions: Floats) -> None:
+        self._worker.submit(_calculate, positions)
+
+    def ready(self) -> bool:
+        return self._worker.ready()
+
+    def fileno(self) -> int:
+        return self._worker.fileno()
+
+    def receive(self) -> tuple[float, Floats, float]:
+        return self._worker.result()
+
+
+# The rest runs in the worker.
+_held: dict[str, Any] = {}
+
+
+def _set_up(path: str, options: dict[str, Any], folder: Path, structure: Structure) -> None:
+    import ase
+    from ase.calculators.calculator import all_changes
+
+    # The parent decides when to stop. Programs that the calculator starts get the default handling back.
+    for number in SIGNALS:
+        signal.signal(number, lambda *_: None)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
+    os.chdir(folder)
+    sys.path.append(str(folder))
+    if "lammps" in path.lower():
+        _find_lammps()
+    species = np.repeat(structure.species, structure.cells)
+    try:
+        symbols = [structure.names[index] for index in species]
+        atoms = ase.Atoms(
+            symbols, structure.sites, masses=structure.masses[species], cell=structure.supercell, pbc=True
+        )
+    except KeyError as error:
+        raise InputError(f"model.species: {error} is not a chemical element") from None
+    try:
+        factory = pkgutil.resolve_name(path)
+    except Exception as error:
+        raise InputError(
+            f'model.calculator: cannot import "{path}": {type(error).__name__}: {error}'
+        ) from None
+    try:
+        atoms.calc = calculator = factory(**options)
+    except Exception as error:
+        raise InputError(
+            f'model.calculator_options: "{path}" refused them: {type(error).__name__}: {error}'
+        ) from None
+    if not hasattr(calculator, "get_forces"):
+        raise InputError(f'model.calculator: "{path}" does not give an ASE calculator')
+    if hasattr(calculator, "directory"):
+        # Calculators that work through files must not share them. A directory that the deck names is kept.
+        if parent := options.get("directory"):
+            os.makedirs(parent, exist_ok=True)
+            calculator.directory = Path(tempfile.mkdtemp(prefix="worker-", dir=parent))
+        else:
+            _held["scratch"] = tempfile.TemporaryDirectory(prefix="pimdhma-")
+            calculator.directory = Path(_held["scratch"].name)
+    offered = getattr(calculator, "implemented_properties", [])
+    wanted = ["energy", "forces", *(name for name in ("free_energy", "stress") if name in offered)]
+    _held.update(atoms=atoms, wanted=wanted, changes=list(all_changes))
+
+
+def _find_lammps() -> None:
+    """The LAMMPS wheel finds neither the MPI wheel's library nor its own potential files by itself."""
+    for library in Path(sys.prefix, "lib").glob("libmpi.so.12"):
+        with contextlib.suppress(OSError):
+            ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
+    for entry in sys.path:
+        if (potentials := Path(entry, "lammps", "share", "lammps", "potentials")).is_dir():
+            os.environ.setdefault("LAMMPS_POTENTIALS", str(potentials))
+
+
+def _calculate(positions: Floats) -> tuple[float, Floats, float]:
+    atoms = _held["atoms"]
+    atoms.positions = positions
+    try:
+        results = _results(atoms)
+        # Forces are the gradient of the electronic free energy, where the two differ.
+        energy = float(results.get("free_energy", results["energy"]))
+        forces, stress = np.asarray(results["forces"], float), results.get("stress")
+    except Exception as error:
+        raise RunError(f"the calculator raised {type(error).__name__}: {error}") from None
+    if stress is None:
+        return energy, forces, np.nan
+    trace = np.trace(stress) if np.ndim(stress) == 2 else np.sum(stress[:3])
+    if not np.isfinite(trace):
+        raise RunError("the calculator returned NaN or infinity for the stress")
+    return energy, forces, float(trace) * atoms.cell.volume
+
+
+def _results(atoms: Any) -> dict[str, Any]:
+    calculator = atoms.calc
+    if not hasattr(calculator, "calculate"):
+        return {"forces": atoms.get_forces(), "energy": atoms.get_potential_energy()}
+    # Asking for one property at a time makes some calculators start over for each.
+    calculator.results = {}
+    calculator.calculate(atoms, _held["wanted"], _held["changes"])
+    _held["changes"] = ["positions"]
+    return dict(calculator.results)

@@ -1,0 +1,1 @@
+"""Energies, forces and curvatures of many configurations at once."""

@@ -1,0 +1,110 @@
+"""Workers behind MPI ranks.
+
+Every rank keeps one worker process, and only passes messages on. So rank 0 can hand out work and still do
+its share, and a calculator that itself uses MPI never sees this job's communicator.
+"""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from pimdhma import machine
+from pimdhma.errors import InputError, PimdhmaError
+from pimdhma.parallel.worker import LocalWorker, Worker, wait
+from pimdhma.stopping import Stop
+
+_INTERRUPT, _CLOSE = "interrupt", "close"
+
+
+def launched_ranks() -> int:
+    """How many copies of this program mpiexec started, without loading MPI."""
+    sizes = [os.environ.get(name, "") for name in ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")]
+    return max([1, *(int(size) for size in sizes if size.isdigit())])
+
+
+class _Rank:
+    def __init__(self, communicator: Any, rank: int) -> None:
+        self._communicator, self._rank = communicator, rank
+
+    def submit(self, function: Callable[..., Any], *args: Any) -> None:
+        self._communicator.send((function, args), self._rank)
+
+    def ready(self) -> bool:
+        return bool(self._communicator.iprobe(self._rank))
+
+    def fileno(self) -> int:
+        return -1
+
+    def result(self) -> Any:
+        outcome = self._communicator.recv(source=self._rank)
+        if isinstance(outcome, PimdhmaError):
+            raise outcome
+        return outcome
+
+    def interrupt(self) -> None:
+        self._communicator.send(_INTERRUPT, self._rank)
+
+    def close(self) -> None:
+        self._communicator.send(_CLOSE, self._rank)
+        while self._communicator.recv(source=self._rank) != _CLOSE:
+            pass  # An answer that nobody waits for any more.
+
+
+@contextlib.contextmanager
+def ranks(stop: Stop, threads: int | None) -> Iterator[tuple[list[Worker], int]]:
+    """On rank 0, a worker for each rank, and its threads. Other ranks serve until rank 0 is done, and get none."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"--mpi needs mpi4py and an MPI library; try: pip install mpi4py mpich ({error})"
+        ) from None
+    world = MPI.COMM_WORLD
+    if world.size < launched_ranks():
+        raise InputError(
+            "--mpi: mpi4py does not see the other ranks; use the mpiexec of the MPI that it loads"
+        )
+    neighbours = world.Split_type(MPI.COMM_TYPE_SHARED).size
+    threads = threads or max(1, min(machine.available_cores(), (os.cpu_count() or 1) // neighbours))
+    workers: list[Worker] = [LocalWorker(threads)]
+    try:
+        if world.rank == 0:
+            workers += [_Rank(world, rank) for rank in range(1, world.size)]
+            yield workers, threads
+        else:
+            _relay(world, workers[0], stop)
+            yield [], threads
+    finally:
+        for worker in workers:
+            worker.close()
+
+
+def _relay(world: Any, worker: Worker, stop: Stop) -> None:
+    busy = told = False
+    while True:
+        if world.iprobe(0):
+            message = world.recv(source=0)
+            if message == _CLOSE:
+                world.send(_CLOSE, 0)
+                return
+            if message == _INTERRUPT:
+                worker.interrupt()
+            else:
+                worker.submit(message[0], *message[1])
+                busy = True
+        elif not busy:
+            time.sleep(0.0005)
+        elif worker.ready():
+            try:
+                outcome = worker.result()
+            except PimdhmaError as error:
+                outcome = error
+            world.send(outcome, 0)
+            busy = False
+        else:
+            if stop.signal and not told:
+                worker.interrupt()
+                told = True
+            wait([worker])

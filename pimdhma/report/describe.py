@@ -1,0 +1,63 @@
+"""What a run is about to do, in words. All text is ASCII, so that it survives any locale."""
+
+from pathlib import Path
+from typing import Any
+
+from pimdhma import units
+from pimdhma.machine import format_bytes
+from pimdhma.plan import Plan
+
+
+def describe_plan(plan: Plan, path: Path, threads: int) -> str:
+    deck, system, values = plan.deck, plan.system, plan.deck.values
+    model = [values.get("model.calculator", deck.kind)]
+    if system.structure.is_crystal:
+        cells = "x".join(map(str, system.structure.repeats))
+        model += [
+            f"{cells} cells of {values.get('model.structure') or values['model.lattice']}",
+            f"{system.structure.atoms} atoms",
+        ]
+    if system.pairs:
+        model.append(f"{system.pairs} pairs")
+    scale, unit = (units.FREQUENCY.size("cm^-1"), " cm^-1") if deck.physical else (1.0, "")
+    frequencies = ", ".join(f"{frequency / scale:.6g}" for frequency in plan.frequencies)
+    state = [
+        f"{word} = {values[f'state.{word}']}"
+        for word in ("temperature", "lambda_star", "beads")
+        if f"state.{word}" in deck
+    ]
+    rows = {
+        "Model": ", ".join(model),
+        "State": ", ".join([*state, f"omega = {frequencies}{unit}"]),
+        "Run": f"{deck['run.equilibration']} + {deck['run.steps']} steps, timestep = {values['run.timestep']}, "
+        f"seed = {deck['run.seed']}, {threads} thread{'s' * (threads > 1)}",
+        "Estimators": ", ".join(
+            name + f" (every {plan.every(name)})" * (plan.every(name) > 1) for name in plan.estimators
+        ),
+        "Output": f"{path} ({format_bytes(plan.disk_bytes())})",
+    }
+    return "\n".join(f"{name:<11}{text}" for name, text in rows.items())
+
+
+_NEEDS = {
+    "points": "points",
+    "atoms": "atoms",
+    "pairs": "pairs",
+    "memory_bytes": "memory, at most",
+    "disk_bytes": "disk",
+    "force_calls": "force calls",
+    "force_calls_per_bead": "force calls for each bead",
+}
+
+
+def describe_check(found: dict[str, Any]) -> str:
+    """The resolved deck or a sweep's tasks, and the needs as comments, so that a deck stays a deck."""
+    lines = [found["deck"]] if "deck" in found else []
+    for index, task in enumerate(found.get("tasks", ())):
+        lines.append(f"task {index}: {task['file']}, {task['beads'] or 'auto'} beads")
+    for name, label in _NEEDS.items():
+        if found.get(name):
+            lines.append(f"# {label}: {format_bytes(found[name]) if name.endswith('bytes') else found[name]}")
+    if "points" in found:
+        lines.append(f"# as a job array: --task 0 to {found['points'] - 1}")
+    return "\n".join(lines)

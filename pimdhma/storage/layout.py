@@ -1,0 +1,52 @@
+"""What the writer and the reader agree on. docs/output.md describes the file."""
+
+import zlib
+from collections.abc import Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pimdhma.arrays import Floats, Ints
+
+FORMAT = "pimdhma"
+FORMAT_VERSION = 1
+SLOTS = ("checkpoint/0", "checkpoint/1")
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    COMPLETE = 1
+    REACHED_TARGET = 2
+    BLEW_UP = 3
+    LEFT_SITE = 4
+
+
+class Header(NamedTuple):
+    """A checkpoint's summary. On disk, the CRC-32 of these words follows them."""
+
+    sequence: int  # the higher is the newer
+    step: int  # steps done, equilibration included
+    status: int
+    milliseconds: int  # spent stepping and sampling, over all starts
+    state_checksum: int
+
+    def to_words(self) -> Ints:
+        words = np.array(self, "<i8")
+        return np.append(words, zlib.crc32(words.data)).astype("<i8")
+
+    @classmethod
+    def from_words(cls, words: Ints) -> "Header | None":
+        header = cls(*map(int, words[:-1]))
+        return header if header.sequence > 0 and header.to_words()[-1] == words[-1] else None
+
+    @property
+    def finished(self) -> bool:
+        return self.status in (Status.COMPLETE, Status.REACHED_TARGET)
+
+
+def state_checksum(state: Mapping[str, Floats]) -> int:
+    checksum = 0
+    for name in sorted(state):
+        checksum = zlib.crc32(state[name].reshape(-1).data, checksum)
+    return checksum

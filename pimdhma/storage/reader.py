@@ -1,0 +1,152 @@
+"""Reads an output file, finished or not, even while a run writes to it."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from pimdhma.arrays import Floats
+from pimdhma.deck.deck import Deck
+from pimdhma.deck.load import load_text
+from pimdhma.errors import InputError
+from pimdhma.ring import Ring
+from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, Header, state_checksum
+from pimdhma.system.statics import Statics
+from pimdhma.system.structure import Structure
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def looks_like_hdf5(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+@contextlib.contextmanager
+def open_output(path: Path) -> Iterator["Output"]:
+    try:
+        if not looks_like_hdf5(path):
+            what = "is truncated: it is all but empty" if path.stat().st_size < 8 else "is not an HDF5 file"
+            raise InputError(f"{path} {what}; give the .h5 file that `pimdhma run` wrote")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        # HDF5's locks would refuse a live file, and fail on some cluster file systems.
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "already open" in str(error) or "locking flag" in str(error):
+            file = h5py.File(path, "r")  # This process has it open, and HDF5 wants the same flags.
+        else:
+            what = "truncated" if "truncated" in str(error) or path.stat().st_size < 2048 else "damaged"
+            raise InputError(
+                f"{path} is {what}; copy it again, or restore it from a backup ({error})"
+            ) from None
+    with file:
+        with _blaming(path):
+            output = Output(path, file)
+        yield output
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged; restore it from a backup ({error})") from None
+
+
+class Output:
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self._file = path, file
+        version = file.attrs.get("format_version")
+        if str(file.attrs.get("format")) != FORMAT:
+            raise InputError(f"{path} is an HDF5 file, but not an output of pimdhma")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has the newer format version {version}, and this pimdhma reads up to {FORMAT_VERSION}; upgrade pimdhma"
+            )
+        self._files = {entry.attrs["name"]: entry[()].tobytes() for entry in file["deck/files"].values()}
+        self.deck, self.given = self._deck("resolved"), self._deck("given")
+        self.atoms = int(file.attrs["atoms"])
+        self.temperature = float(file.attrs["temperature"])
+        self.ring = Ring(int(file.attrs["beads"]), float(file.attrs["beta"]), float(file.attrs["hbar"]))
+        self.warnings: list[str] = json.loads(file.attrs["warnings"])
+        self.static_squared_frequencies: Floats = file["statics/squared_frequencies"][()]
+        self.einstein_frequencies: Floats = file["statics/einstein_frequencies"][()]
+        structure = {name: file[f"structure/{name}"][()] for name in ("cell", "basis", "species", "masses")}
+        names, repeats = (
+            tuple(file["structure/names"].asstr()[()]),
+            tuple(file["structure/repeats"][()].tolist()),
+        )
+        self.structure = Structure(**structure, names=names, repeats=repeats)
+        self._every = {name: int(file[f"samples/{name}"].attrs["every"]) for name in self.estimators}
+        # Newest first. A slot that is being written has no valid header, or an older one.
+        headers = [(Header.from_words(file[f"{name}/header"][()]), slot) for slot, name in enumerate(SLOTS)]
+        self._checkpoints = sorted(((header, slot) for header, slot in headers if header), reverse=True)
+        if not self._checkpoints:
+            raise ValueError("neither checkpoint is valid")
+        self.header = self._checkpoints[0][0]
+
+    def _deck(self, name: str) -> Deck:
+        deck = load_text(
+            self._file[f"deck/{name}"].asstr()[()], folder=self.path.parent, archived=self._files
+        )
+        assert isinstance(deck, Deck)
+        point = json.loads(self._file["deck"].attrs["sweep_point"])
+        return replace(deck, text=self._file["deck/typed"].asstr()[()], point=point)
+
+    @property
+    def estimators(self) -> list[str]:
+        return self.deck["estimators.use"]
+
+    def every(self, estimator: str) -> int:
+        return self._every[estimator]
+
+    def count(self, estimator: str, step: int) -> int:
+        """How many samples an estimator has after `step` steps."""
+        return max(0, step - self.deck["run.equilibration"]) // self.every(estimator)
+
+    def has_column(self, estimator: str, column: str) -> bool:
+        return column in self._file[f"samples/{estimator}"]
+
+    def column(self, estimator: str, column: str) -> h5py.Dataset:
+        with _blaming(self.path):
+            return self._file[f"samples/{estimator}/{column}"]
+
+    def statics(self) -> Statics:
+        with _blaming(self.path):
+            return Statics(
+                **{name: self._file[f"statics/{name}"][()] for name in Statics.__dataclass_fields__}
+            )
+
+    def fitted_squared_frequencies(self) -> Floats | None:
+        """Of the phonon reference, once equilibration has fitted it."""
+        dataset = self._file.get(f"{SLOTS[self._checkpoints[0][1]]}/fit/squared_frequencies")
+        squares = None if dataset is None else dataset[()]
+        return squares if squares is not None and np.isfinite(squares).all() else None
+
+    def restore(self, state: Mapping[str, Floats]) -> tuple[int, Header]:
+        """Fill `state` from the newest sound checkpoint. Returns its slot and header."""
+        with _blaming(self.path):
+            for header, slot in self._checkpoints:
+                for name, array in state.items():
+                    if array.size:
+                        self._file[f"{SLOTS[slot]}/{name}"].read_direct(array)
+                if state_checksum(state) == header.state_checksum:
+                    return slot, header
+            raise ValueError("neither checkpoint matches its checksum")
+
+    def places(self) -> dict[str, tuple[int, int]]:
+        """The offset and length of each dataset that a writer fills."""
+        found: dict[str, tuple[int, int]] = {}
+
+        def note(name: str, entry: h5py.HLObject) -> None:
+            if isinstance(entry, h5py.Dataset) and name.startswith(("samples/", "checkpoint/")):
+                found[name] = (entry.id.get_offset() or 0, entry.size)
+
+        self._file.visititems(note)
+        return found

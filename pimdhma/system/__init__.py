@@ -1,0 +1,1 @@
+"""What is simulated, without compiled code: structures, potentials and their static properties."""

@@ -1,0 +1,125 @@
+"""The pair potentials that a deck describes, their fixed pairs, and the lattice sum beyond the cutoff."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pimdhma.arrays import Floats
+from pimdhma.deck.deck import Deck
+from pimdhma.deck.validate import pair_faults
+from pimdhma.errors import InputError
+from pimdhma.system import table
+from pimdhma.system.pairs import Bonds, Interaction, find_bonds, nearest_distances
+from pimdhma.system.potentials import LennardJones, Morse, PairPotential
+from pimdhma.system.structure import Structure
+
+# A pair potential with a formula takes each of its fields from the deck key of that name.
+FORMULAS = {"lennard-jones": LennardJones, "morse": Morse}
+
+
+@dataclass(frozen=True, eq=False)
+class PairLaw:
+    """How two species interact."""
+
+    names: tuple[str, str]
+    potential: PairPotential
+    cutoff: float
+    span: tuple[float, float] = (0.0, math.inf)  # where the potential is known
+
+    def bonds_among(self, structure: Structure, bonds: Bonds) -> Bonds:
+        names = np.array(structure.names)[structure.species]
+        return bonds.select((names[bonds.first] == self.names[0]) & (names[bonds.second] == self.names[1]))
+
+
+def pair_laws(deck: Deck, structure: Structure) -> list[PairLaw]:
+    pairs = list(itertools.combinations_with_replacement(sorted(set(structure.names)), 2))
+    tables: dict[tuple[str, ...], str] = {}
+    for heading in deck.pair_names:
+        pair = tuple(sorted(heading.split("-")))
+        if pair not in pairs or tables.setdefault(pair, heading) != heading:
+            raise InputError(
+                f"model.pairs.{heading}: name each pair once, from {', '.join(map('-'.join, pairs))}"
+            )
+    laws = []
+    for pair in pairs:
+        own = deck.for_pair(tables.get(pair))
+        if faults := [fault for _, fault in pair_faults(own, f"model.pairs.{'-'.join(pair)}")]:
+            raise InputError(*faults)
+        cutoff = own["model.cutoff"] or 3 * own["model.sigma"]
+        if own.kind in FORMULAS:
+            formula = FORMULAS[own.kind]
+            laws.append(PairLaw(pair, formula(*(own[f"model.{name}"] for name in formula._fields)), cutoff))
+        else:
+            rows = table.read_table(own["model.table"], own.files[own["model.table"]])
+            rows = rows * (own["model.table_units"] or 1.0)
+            span = rows[0, 0], math.inf if table.ends_at_zero(rows) else rows[-1, 0]
+            laws.append(PairLaw(pair, table.spline(rows), cutoff, span))
+    return laws
+
+
+def estimated_bonds(structure: Structure, laws: list[PairLaw]) -> float:
+    """About how many bonds there are, before any is listed."""
+    reach = max(law.cutoff for law in laws)
+    return len(structure.basis) * structure.atoms / structure.volume * 2 * math.pi / 3 * reach**3
+
+
+def fix_pairs(structure: Structure, laws: list[PairLaw]) -> list[Interaction]:
+    nearby = find_bonds(structure, 1.001 * max(law.cutoff for law in laws))
+    interactions = []
+    for law in laws:
+        bonds, label = law.bonds_among(structure, nearby), "-".join(law.names)
+        lengths = bonds.lengths(structure)
+        if (abs(lengths - law.cutoff) < 1e-6 * law.cutoff).any():
+            raise InputError(
+                f"model.cutoff: a shell of {label} neighbours lies right at {law.cutoff:g}, so that rounding "
+                "would decide which count; move the cutoff a little"
+            )
+        within = lengths < law.cutoff
+        if within.any():
+            shortest, longest = lengths[within].min(), lengths[within].max()
+            if shortest <= law.span[0] or longest >= law.span[1]:
+                raise InputError(
+                    f"model.table: {label} sites lie from {shortest:.4g} to {longest:.4g} apart, and pairs vibrate "
+                    "about that; extend the table past both ends, or lower model.cutoff"
+                )
+            interactions.append(Interaction(law.potential, bonds.select(within)))
+    if not interactions:
+        nearest = nearest_distances(structure).min()
+        raise InputError(
+            f"model.cutoff: no pair interacts, since the nearest sites are {nearest:.4g} apart; raise it"
+        )
+    return interactions
+
+
+def tail(structure: Structure, laws: list[PairLaw]) -> tuple[float, float]:
+    """Energy and virial of the whole static lattice, from the pairs beyond the cutoff.
+
+    Near shells are summed. Far ones fade smoothly into an integral, which converges much faster than a cut.
+    """
+    spacing = (structure.volume / structure.atoms) ** (1 / 3)
+    inner = max(3 * spacing, *(law.cutoff for law in laws))
+    outer = inner + 6 * spacing
+    nearby, total = find_bonds(structure, outer), np.zeros(2)
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    radii, shell_widths = 2 * inner / (nodes + 1), 2 * inner * weights / (nodes + 1) ** 2
+
+    def summed_share(r: Floats) -> Floats:
+        t = np.clip((r - inner) / (outer - inner), 0, 1)
+        return 1 - t**4 * (35 - 84 * t + 70 * t**2 - 20 * t**3)
+
+    def energy_and_virial(law: PairLaw, r: Floats) -> Floats:
+        return np.nan_to_num(law.potential.evaluate(r**2, r**-2)[:2])  # A table has no tail past its end.
+
+    for law in laws:
+        lengths = law.bonds_among(structure, nearby).lengths(structure)
+        lengths = lengths[lengths > law.cutoff]
+        total += structure.cells * energy_and_virial(law, lengths) @ summed_share(lengths)
+        first, second = (
+            structure.cells * sum(structure.names[s] == name for s in structure.species) for name in law.names
+        )
+        pair_density = first * second / structure.volume / (2 if law.names[0] == law.names[1] else 1)
+        shells = 4 * math.pi * radii**2 * shell_widths * (1 - summed_share(radii))
+        total += pair_density * energy_and_virial(law, radii) @ shells
+    return float(total[0]), float(total[1])

@@ -1,0 +1,118 @@
+"""The static lattice: its forces and force constants, and the way to its minimum."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pimdhma.arrays import Floats
+from pimdhma.errors import InputError
+from pimdhma.system.pairs import Interaction, hessian_from_bonds, nearest_distances
+from pimdhma.system.phonons import MOST_BASIS_ATOMS
+from pimdhma.system.structure import Structure
+from pimdhma.system.symmetry import Symmetry
+
+
+@dataclass(frozen=True, eq=False)
+class Statics:
+    energy: float  # of the whole system
+    forces: Floats  # (modes,), mass-weighted
+    self_constants: Floats  # (modes,): the diagonal of `hessian`
+    hessian: Floats  # mass-weighted force constants (see `phonons`); empty if the unit cell is too large
+    has_virial: bool
+
+    def einstein_frequencies(self, structure: Structure) -> Floats:
+        """(species,)"""
+        species = np.repeat(structure.species, structure.dimensions)
+        squares = np.bincount(species, self.self_constants) / np.bincount(species)
+        if not (np.isfinite(squares) & (squares > 0)).all():
+            raise InputError(
+                "model: the lattice is mechanically unstable: an atom's self force constant is not positive; "
+                "raise model.density, or check the structure and the potential"
+            )
+        return np.sqrt(squares)
+
+
+def _bond_terms(structure: Structure, interaction: Interaction) -> tuple[Floats, Floats, Floats]:
+    """Each bond's energy, its force on the first atom, and its Hessian."""
+    vectors = interaction.bonds.vectors(structure)
+    r2 = (vectors**2).sum(axis=1)
+    u, r_du, r2_d2u = interaction.potential.evaluate(r2, 1 / r2)
+    radial = ((r2_d2u - r_du) / r2**2)[:, None, None] * vectors[:, :, None] * vectors[:, None]
+    return u, (r_du / r2)[:, None] * vectors, (r_du / r2)[:, None, None] * np.eye(3) + radial
+
+
+def pair_energy_and_forces(structure: Structure, interactions: list[Interaction]) -> tuple[float, Floats]:
+    """The energy of one cell, and the forces on its basis (basis atoms, 3)."""
+    energy, forces = 0.0, np.zeros(structure.basis.shape)
+    for interaction in interactions:
+        u, pull, _ = _bond_terms(structure, interaction)
+        energy += u.sum()
+        np.add.at(forces, interaction.bonds.first, pull)
+        np.add.at(forces, interaction.bonds.second, -pull)
+    return energy, forces
+
+
+def pair_statics(structure: Structure, interactions: list[Interaction]) -> Statics:
+    energy, forces = pair_energy_and_forces(structure, interactions)
+    diagonal, hessians = np.zeros(structure.basis.shape), []
+    for interaction in interactions:
+        bonds, blocks = interaction.bonds, _bond_terms(structure, interaction)[2]
+        # An atom and its own periodic image move together.
+        apart = (bonds.first != bonds.second) | (structure.cell_number(bonds.shift) != 0)
+        for atoms in (bonds.first, bonds.second):
+            np.add.at(diagonal, atoms[apart], np.einsum("kii->ki", blocks[apart]))
+        if len(structure.basis) <= MOST_BASIS_ATOMS:
+            hessians.append(hessian_from_bonds(structure, bonds, blocks))
+    roots = structure.basis_root_masses
+    hessian = sum(hessians[1:], hessians[0]) if hessians else np.empty((0, 0, 0))
+    return Statics(
+        energy * structure.cells, forces.ravel() / roots, diagonal.ravel() / roots**2, hessian, True
+    )
+
+
+def displaced_statics(
+    structure: Structure, evaluate: Callable[[Floats], tuple[Floats, Floats, Floats]], step: float
+) -> Statics:
+    """From central differences of forces. Only the atoms of one cell move: 6 × basis atoms + 1 calls.
+
+    `evaluate` is that of a model, with NaN for a virial that it cannot give.
+    """
+    count, roots = len(structure.basis), structure.basis_root_masses
+    energy, forces, virial = evaluate(np.zeros((1, structure.coordinates)))
+    diagonal, rows = np.empty(3 * count), []
+    for atom in range(count):
+        own = slice(3 * atom * structure.cells, 3 * atom * structure.cells + 3)
+        size, moves = step * roots[3 * atom], np.zeros((3, structure.coordinates))
+        moves[:, own] = size * np.eye(3)
+        response = evaluate(np.vstack([moves, -moves]))[1]
+        response = (response[3:] - response[:3]) / (2 * size)
+        diagonal[3 * atom : 3 * atom + 3] = np.diag(response[:, own])
+        if count <= MOST_BASIS_ATOMS:
+            rows.append(
+                response.reshape(3, count, structure.cells, 3).transpose(2, 0, 1, 3).reshape(-1, 3, 3 * count)
+            )
+    hessian = Symmetry(structure).of_operator(np.concatenate(rows, axis=1)) if rows else np.empty((0, 0, 0))
+    return Statics(
+        float(energy[0]), structure.cell_mean(forces[0]), diagonal, hessian, bool(np.isfinite(virial[0]))
+    )
+
+
+def relax(structure: Structure, energy_and_forces: Callable[[Structure], tuple[float, Floats]]) -> Structure:
+    """Move the basis downhill at a fixed cell. The function gives a cell's energy and the forces on its basis."""
+    from scipy.optimize import minimize
+
+    # The optimiser's first trial step has length 1, which must be a small move.
+    unit = 0.02 * nearest_distances(structure).min()
+
+    def moved(steps: Floats) -> Structure:
+        return replace(structure, basis=structure.basis + unit * steps.reshape(-1, 3))
+
+    def objective(steps: Floats) -> tuple[float, Floats]:
+        energy, forces = energy_and_forces(moved(steps))
+        return energy, -unit * (forces - forces.mean(axis=0)).ravel()
+
+    options = {"ftol": 1e-15, "gtol": 1e-10, "maxfun": 500}
+    return moved(
+        minimize(objective, np.zeros(structure.basis.size), jac=True, method="L-BFGS-B", options=options).x
+    )
