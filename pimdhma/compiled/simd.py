@@ -142,6 +142,19 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.void(array, types.intp, value), generate
 
 
+@intrinsic(prefer_literal=True)
+def prefetch(typing: Any, array: Any, offset: Any, for_writing: Any) -> Any:
+    """Start fetching the cache line at a flat offset. One outside of the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        line = builder.bitcast(_address(context, builder, array, args[0], args[1]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [line.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [line, _INDEX(int(for_writing.literal_value)), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp, for_writing), generate
+
+
 @intrinsic
 def gather(typing: Any, array: Any, offsets: Any) -> Any:
     """The doubles at the flat offsets that a vector of words gives."""

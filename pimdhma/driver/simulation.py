@@ -27,7 +27,7 @@ from pimdhma.plan import Plan
 from pimdhma.sampler.langevin import Sampler, empty_snapshots
 
 _BATCH_NUMBERS = 1 << 15  # in each array of a batch, so that it stays in the cache
-_PIECE_WORK = 2e7  # pairs × beads × steps in one piece: some tens of milliseconds
+_PIECE_WORK = 1e8  # pairs × beads × steps in one piece: about a tenth of a second
 
 # Takes an estimator's name, its new columns, and the number of their first sample.
 Sink = Callable[[str, Mapping[str, Floats], int], None]
@@ -69,7 +69,6 @@ class Simulation:
             deck["run.timestep"],
             deck["run.friction"],
             deck["run.seed"],
-            self._team,
         )
         self.health = Health(plan, self.sampler)
         frequencies = np.full(len(structure.names), deck["estimators.omega"] or plan.frequencies)

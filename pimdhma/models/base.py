@@ -13,6 +13,7 @@ from numba.extending import overload
 
 from pimdhma.arrays import Floats
 from pimdhma.compiled.jit import OPTIONS, inlined
+from pimdhma.compiled.team import Team
 
 
 class Evaluation(NamedTuple):
@@ -38,6 +39,8 @@ class AnalyticModel(Model):
 
     # A named tuple for which `compiles_forces` has registered a function.
     compiled: Any
+    # The threads that `compiled` has scratch space for.
+    team = Team()
 
     @abstractmethod
     def mean_hessian(self, x: Floats) -> Floats:

@@ -39,7 +39,7 @@ class PairModel(AnalyticModel):
     ) -> None:
         """`beads` only chooses what goes on the lanes: any number of rows works."""
         self._structure = structure
-        self._team = team
+        self.team = team
         parts = [interaction.bonds for interaction in interactions]
         self._bonds = Bonds(
             np.concatenate([part.first for part in parts]),
@@ -67,7 +67,7 @@ class PairModel(AnalyticModel):
 
     def _evaluate(self, x: Floats, weights: tuple[Floats, ...] | None) -> tuple[Evaluation, Floats]:
         forces, sums = np.empty(x.shape), np.empty((2 + len(weights or ()), len(x)))
-        self._team.run(pair_kernels.evaluate, self.compiled, np.ascontiguousarray(x), forces, sums, weights)
+        self.team.run(pair_kernels.evaluate, self.compiled, np.ascontiguousarray(x), forces, sums, weights)
         return Evaluation(sums[0], forces, sums[1]), sums[2:]
 
     def evaluate(self, x: Floats) -> Evaluation:
@@ -78,7 +78,7 @@ class PairModel(AnalyticModel):
         sums = np.empty(directions.shape[:2])
         for start in range(0, len(directions), MOST_DIRECTIONS):
             group = slice(start, start + MOST_DIRECTIONS)
-            self._team.run(pair_kernels.curvatures, self.compiled, x, tuple(directions[group]), sums[group])
+            self.team.run(pair_kernels.curvatures, self.compiled, x, tuple(directions[group]), sums[group])
         return sums
 
     def mean_hessian(self, x: Floats) -> Floats:

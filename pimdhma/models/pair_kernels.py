@@ -125,17 +125,28 @@ def _copy_totals(pairs: CompiledPairs, totals: Floats, sums: Floats, first: int)
 
 
 @inlined
-def _term_forces(pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any) -> None:
+def _fetch_early(rows: Any, atom: int, lanes: Any) -> None:
+    """An atom's share of the next block's positions, and of the lines that this block's forces will go to."""
+    x, forces, first = rows
+    for line in range(atom, atom + 3 * len(lanes), 8):
+        simd.prefetch(x, (first + len(lanes)) * x.shape[1] + line, False)
+        simd.prefetch(forces, first * x.shape[1] + line, True)
+
+
+@inlined
+def _term_forces(pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any, rows: Any) -> None:
     lanes, cells = pairs.lanes, len(pairs.partners)
     positions, forces, totals = planes[0], planes[1], planes[-1]
     for cell in pairs.visited:
         for run in range(len(term.runs)):
             atom = (term.runs[run, 0] * cells + cell) * 3 * len(lanes)
             own = _load3(positions, atom, lanes)
+            _fetch_early(rows, atom, lanes)
             fx = fy = fz = energy = virial = trace_0 = trace_1 = simd.zeros(lanes)
             start, stop = term.runs[run, 1], term.runs[run, 2]
             ahead = _separation(pairs, positions, own, cell, start)
             for bond in range(start, stop):
+                # Working one pair ahead hides the division's latency.
                 other, x, y, z, r2, inverse_r2 = ahead
                 ahead = _separation(pairs, positions, own, cell, min(bond + 1, stop - 1))
                 u, r_du, r2_d2u = evaluate_form(term.potential, r2, inverse_r2)
@@ -167,10 +178,10 @@ def _contract(weights: Floats, bond: int, a: Any, b: Any, x: Any, y: Any, z: Any
 
 
 @inlined
-def _block_forces(pairs: CompiledPairs, planes: Floats, sums: Any, weights: Any) -> None:
+def _block_forces(pairs: CompiledPairs, planes: Floats, sums: Any, weights: Any, rows: Any) -> None:
     terms = pairs.terms
     for term in literal_unroll(terms):
-        _term_forces(pairs, term, planes, sums, weights)
+        _term_forces(pairs, term, planes, sums, weights, rows)
 
 
 @inlined
@@ -183,7 +194,7 @@ def _rows_forces(
         _pack(pairs, x, first, planes[0])
         planes[1][:] = 0.0
         planes[-1][: 4 * len(pairs.lanes)] = 0.0
-        _block_forces(pairs, planes, sums, weights)
+        _block_forces(pairs, planes, sums, weights, (x, forces, first))
         _unpack(pairs, forces, first, planes[1])
         if sums is not None:
             _copy_totals(pairs, planes[-1], sums, first)
@@ -222,11 +233,8 @@ def _term_curvatures(pairs: CompiledPairs, term: Term, planes: Floats, count: An
             own0, own1 = _load3(v0, atom, lanes), _load3(v1, atom, lanes)
             own2, own3 = _load3(v2, atom, lanes), _load3(v3, atom, lanes)
             c0 = c1 = c2 = c3 = simd.zeros(lanes)
-            start, stop = term.runs[run, 1], term.runs[run, 2]
-            ahead = _separation(pairs, positions, own, cell, start)
-            for bond in range(start, stop):
-                other, x, y, z, r2, inverse_r2 = ahead
-                ahead = _separation(pairs, positions, own, cell, min(bond + 1, stop - 1))
+            for bond in range(term.runs[run, 1], term.runs[run, 2]):
+                other, x, y, z, r2, inverse_r2 = _separation(pairs, positions, own, cell, bond)
                 _, r_du, r2_d2u = evaluate_form(term.potential, r2, inverse_r2)
                 pair = (r_du * inverse_r2, (r2_d2u - r_du) * inverse_r2 * inverse_r2, x, y, z)
                 c0 = _add_curvature(c0, pair, own0, _load3(v0, other, lanes))

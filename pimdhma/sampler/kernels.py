@@ -7,7 +7,7 @@ import numpy as np
 from pimdhma.arrays import Floats, Ints
 from pimdhma.compiled.gaussian import GROUP, fill_gaussians
 from pimdhma.compiled.jit import inlined, kernel
-from pimdhma.compiled.simd import for_columns, load, store
+from pimdhma.compiled.simd import for_columns, load, prefetch, store
 from pimdhma.compiled.team import barrier, share
 from pimdhma.models.base import share_of_forces
 
@@ -46,6 +46,11 @@ class Snapshots(NamedTuple):
 def _move_bead(c: int, lanes: Any, args: tuple[Any, ...]) -> None:
     """Kick, drift, randomise and drift. The closing half kick of a step is joined to the next one's first."""
     by, (x, velocities, forces), row, previous_row, omega2, a, b, b_next, compliance, noise_scale = args
+    # The hardware does not foresee a walk backward through the rows, which another core may hold.
+    soon = 3 * previous_row - 2 * row + c
+    prefetch(x, soon, True)
+    prefetch(velocities, soon, True)
+    prefetch(forces, soon, False)
     position = load(x, row + c, lanes)
     # The transposed recursion gives the anharmonic force on u_i.
     pull = load(forces, row + c, lanes) + omega2 * position + b_next * load(by.carried, c, lanes)

@@ -9,7 +9,6 @@ import numpy as np
 
 from pimdhma.arrays import Floats, Ints, aligned_zeros
 from pimdhma.compiled.gaussian import GROUP, stream_key
-from pimdhma.compiled.team import Team
 from pimdhma.models.base import AnalyticModel, Model
 from pimdhma.ring import Ring
 from pimdhma.sampler import kernels
@@ -35,11 +34,9 @@ class Sampler:
         timestep: float,
         friction: float,
         seed: int,
-        team: Team,
     ) -> None:
         """`frequencies` (species,) are those of the harmonic reference."""
         self._model = model
-        self._team = team
         coefficients = staging(ring, frequencies)
         stiffness = np.exp(coefficients.log_stiffness[0])
         self._thermal_speed = frequencies[:, None] / np.sqrt(ring.beta * stiffness)
@@ -63,7 +60,7 @@ class Sampler:
         """Take a step for each entry of `slots`, and record it in that slot unless the entry is negative."""
         model, state = self._model, self.state
         if isinstance(model, AnalyticModel):
-            self._team.run(
+            model.team.run(
                 kernels.advance, self._integrator, model.compiled, state, self.done, slots, snapshots
             )
             self.done += len(slots)
