@@ -27,7 +27,9 @@ def shortened(deck: Path, fraction: float) -> dict[str, object]:
             overrides[name] = round(fraction * value)
         elif name.startswith("sweep.") and STEP_KEYS[0] in name:
             scaled = [key.strip() in STEP_KEYS for key in name.removeprefix("sweep.").split(",")]
-            overrides[name] = [[round(fraction * v) if s else v for v, s in zip(row, scaled, strict=True)] for row in value]
+            overrides[name] = [
+                [round(fraction * v) if s else v for v, s in zip(row, scaled, strict=True)] for row in value
+            ]
     return overrides
 
 
@@ -41,7 +43,11 @@ def print_ratios(title: str, results: list[dict], key: str, pairs: list[tuple[st
     for quantity, symbol in (("energy", "E"), ("heat_capacity", "C_V")):
         for top, bottom in pairs:
             ratios = [error(result, top, quantity) / error(result, bottom, quantity) for result in results]
-            print(f"| {symbol}: `{top}` / `{bottom}` | " + " | ".join(f"{ratio:.2f}" if ratio < 2 else f"{ratio:.1f}" for ratio in ratios) + " |")
+            print(
+                f"| {symbol}: `{top}` / `{bottom}` | "
+                + " | ".join(f"{ratio:.2f}" if ratio < 2 else f"{ratio:.1f}" for ratio in ratios)
+                + " |"
+            )
 
 
 def print_claims(model: str, results: dict[str, list[dict]]) -> None:
@@ -51,12 +57,17 @@ def print_claims(model: str, results: dict[str, list[dict]]) -> None:
     print_ratios(f"{model}: starts", results[f"{model}-starts"], "temperature", starts)
     print(f"\n{model}: largest error over smallest, across the bead counts")
     for name in ("cvir", "hmac", "hmaq-nm", "hmaq-sg"):
-        errors = [[error(result, name, quantity) for result in results[f"{model}-beads"]] for quantity in ("energy", "heat_capacity")]
+        errors = [
+            [error(result, name, quantity) for result in results[f"{model}-beads"]]
+            for quantity in ("energy", "heat_capacity")
+        ]
         print(f"  {name}: E {max(errors[0]) / min(errors[0]):.2f}, C_V {max(errors[1]) / min(errors[1]):.2f}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--crystal-fraction", type=float, default=1.0, help="of the paper's steps")
     parser.add_argument("--results", type=Path, default=ROOT / "results" / "paper")
     parser.add_argument("--figures", type=Path, default=ROOT / "docs" / "figures")
@@ -67,9 +78,13 @@ def main() -> None:
     results = {}
     for deck in sorted((ROOT / "inputs" / "paper").glob("*.toml"), reverse=True):
         folder = options.results / deck.stem
-        pimdhma.run(deck, folder, overrides=shortened(deck, options.crystal_fraction if "crystal" in deck.stem else 1))
+        pimdhma.run(
+            deck, folder, overrides=shortened(deck, options.crystal_fraction if "crystal" in deck.stem else 1)
+        )
         against = AGAINST.get(deck.stem.partition("-")[2])
-        results[deck.stem] = pimdhma.analyze(folder, plot=options.figures / f"{deck.stem}.png", against=against)
+        results[deck.stem] = pimdhma.analyze(
+            folder, plot=options.figures / f"{deck.stem}.png", against=against
+        )
     for model in ("oscillator", "crystal"):
         print_claims(model, results)
 

@@ -33,6 +33,10 @@ def exact_values(well: Well, mass: float, ring: Ring) -> tuple[dict[str, float],
         if beads == 1 or ring.hbar == 0:
             low, high = _extent(well, 36 / ring.beta, wall)
             return _classical(well.evaluate(np.linspace(low, high, 20001))[0], ring.beta)
+        if beads:
+            # Between two beads the particle is free, and must not feel the walls on its way.
+            margin = 4 * ring.hbar * math.sqrt(ring.beta / beads / mass)
+            low, high = low - margin, min(high + margin, wall)
         first = (high - low) * math.sqrt(2 * mass * ceiling) / (math.pi * ring.hbar)
         return _refined(lambda points: _on_grid(well, mass, ring, beads, low, high, points), first, scales)
 
@@ -96,6 +100,8 @@ def _on_grid(
         levels, states = np.linalg.eigh((sines * kinetic) @ sines + np.diag(potential))
         weights, energy, heat_capacity = _moments(levels, ring.beta)
         return np.array([floor + energy, heat_capacity, energy - potential @ states**2 @ weights])
+
+    potential = np.minimum(potential, 200 * beads / ring.beta)  # or else rounding there would count
 
     def averages(beta: float) -> Floats:
         """E and the mean U. The transfer matrix is half·halfᵀ, so that its two sides give U and K."""

@@ -26,7 +26,9 @@ def plain_gaussians(key, count):
     words = (state ^ (state >> 31)).reshape(-1, 2, 8)
     uniform = (words >> 12) / 2.0**52
     radius, angle = np.sqrt(-2 * np.log(1 - uniform[:, 0])), np.pi * (uniform[:, 1] - 0.5)
-    return np.stack([radius * np.cos(angle) * np.where(words[:, 1] & 1, -1, 1), radius * np.sin(angle)], 1).ravel()
+    return np.stack(
+        [radius * np.cos(angle) * np.where(words[:, 1] & 1, -1, 1), radius * np.sin(angle)], 1
+    ).ravel()
 
 
 @numba.njit
@@ -39,7 +41,12 @@ def test_gaussians_equal_box_muller_and_are_normal():
     compiled_gaussians(out, stream_key(1))
     np.testing.assert_allclose(out, plain_gaussians(stream_key(1), len(out)), rtol=0, atol=1e-12)
     assert stats.kstest(out, "norm").pvalue > 1e-3
-    for values, mean, variance in [(out**2, 1, 2), (out**4, 3, 96), (out[8:] * out[:-8], 0, 1), (out[1:] * out[:-1], 0, 1)]:
+    for values, mean, variance in [
+        (out**2, 1, 2),
+        (out**4, 3, 96),
+        (out[8:] * out[:-8], 0, 1),
+        (out[1:] * out[:-1], 0, 1),
+    ]:
         assert abs(values.mean() - mean) < 4 * np.sqrt(variance / len(values))
 
 
@@ -66,7 +73,14 @@ def tabulated():
     ("keys", "potentials", "beads", "tolerance"),
     [(crystal, {"X-X": plain.lennard_jones()}, beads, 1e-11) for beads in (1, 2, 5, 17)]
     + [(alloy, ALLOY_POTENTIALS, beads, 1e-11) for beads in (1, 9)]
-    + [(lambda **keys: crystal(lattice="hcp", cells=[3, 2, 1], **keys), {"X-X": plain.lennard_jones()}, 3, 1e-11)]
+    + [
+        (
+            lambda **keys: crystal(lattice="hcp", cells=[3, 2, 1], **keys),
+            {"X-X": plain.lennard_jones()},
+            3,
+            1e-11,
+        )
+    ]
     + [(lambda **keys: crystal(**tabulated(), **keys), {"X-X": plain.lennard_jones()}, 3, 1e-8)],
 )
 def test_pair_model(keys, potentials, beads, tolerance):
@@ -103,7 +117,9 @@ def test_sampler_is_baoab_in_staging_coordinates(keys):
     sampler.advance(np.full(steps, -1), empty_snapshots(ring.beads, 1, structure.coordinates))
 
     omegas = plan.frequencies[structure.coordinate_species]
-    transforms, stiffness = map(np.array, zip(*(plain.staging(ring.beads, ring.beta, ring.hbar, w) for w in omegas), strict=True))
+    transforms, stiffness = map(
+        np.array, zip(*(plain.staging(ring.beads, ring.beta, ring.hbar, w) for w in omegas), strict=True)
+    )
     masses, damping = stiffness.T / omegas**2, np.exp(-friction * timestep)
     padded = -(-structure.coordinates // 16) * 16
     noise = plain_gaussians(stream_key(3), steps * ring.beads * padded).reshape(steps, ring.beads, padded)
@@ -127,5 +143,7 @@ def test_tail_correction_completes_the_lattice_sum():
         plan, setting = setting_of(crystal(cutoff=cutoff, tail_correction=True))
         energy, _, virial = setting.model.evaluate(np.zeros((1, 96)))
         assert (energy[0] + plan.system.tail[0]) / 32 == pytest.approx(repulsion - attraction, rel=1e-6)
-        assert (virial[0] + plan.system.tail[1]) / 32 == pytest.approx(6 * attraction - 12 * repulsion, rel=1e-5)
+        assert (virial[0] + plan.system.tail[1]) / 32 == pytest.approx(
+            6 * attraction - 12 * repulsion, rel=1e-5
+        )
     assert plan_of(crystal()).system.tail == (0, 0)

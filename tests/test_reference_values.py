@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+import plain
 import pytest
 from support import ALL_ESTIMATORS, alloy, codes, crystal, deck, errors_apart, oscillator
 
@@ -46,10 +47,14 @@ def assert_mechanical_forms_agree(result):
 def test_oscillator(row):
     temperature, lambda_star, beads, energy, heat_capacity, *continuum = row
     use = ALL_ESTIMATORS + ["hmaq-sg-2"] * (beads > 1)
-    keys = oscillator(temperature=temperature, lambda_star=lambda_star, beads=beads, steps=400_000, sample_every=4, use=use)
+    keys = oscillator(
+        temperature=temperature, lambda_star=lambda_star, beads=beads, steps=400_000, sample_every=4, use=use
+    )
     exact = pimdhma.exact(keys)
     assert [exact["energy"], exact["energy_continuum"]] == pytest.approx([energy, continuum[0]], abs=1e-6)
-    assert [exact["heat_capacity"], exact["heat_capacity_continuum"]] == pytest.approx([heat_capacity, continuum[1]], abs=1e-5)
+    assert [exact["heat_capacity"], exact["heat_capacity_continuum"]] == pytest.approx(
+        [heat_capacity, continuum[1]], abs=1e-5
+    )
     result = pimdhma.run(keys, "a.h5")
     for name, entry in result["estimators"].items():
         assert errors_apart(entry["energy"], energy) < LIMIT, name
@@ -63,7 +68,9 @@ def test_oscillator(row):
 @pytest.mark.parametrize("state", CRYSTAL, ids=str)
 def test_crystal(state):
     cells, temperature, lambda_star, beads, steps = state
-    keys = crystal(cells=cells, temperature=temperature, lambda_star=lambda_star, beads=beads, timestep=0.01, steps=steps)
+    keys = crystal(
+        cells=cells, temperature=temperature, lambda_star=lambda_star, beads=beads, timestep=0.01, steps=steps
+    )
     pimdhma.run(keys | deck(equilibration=800, sample_every=10, use=[*ALL_ESTIMATORS, "hmaq-sg-2"]), "a.h5")
     result = pimdhma.analyze("a.h5", blocks=40)
     for energy, energy_error, heat_capacity, heat_capacity_error in CRYSTAL[state]:
@@ -86,11 +93,16 @@ def test_fitted_reference_of_the_crystal():
 
 
 def test_estimators_agree_for_two_species():
-    result = pimdhma.run(alloy(temperature=0.3, beads=6, steps=150_000, sample_every=10, timestep=0.004, use=ALL_ESTIMATORS), "a.h5")
+    result = pimdhma.run(
+        alloy(temperature=0.3, beads=6, steps=150_000, sample_every=10, timestep=0.004, use=ALL_ESTIMATORS),
+        "a.h5",
+    )
     best = result["estimators"]["hma-cubic"]
     for name, entry in result["estimators"].items():
         for quantity in ("energy", "heat_capacity"):
-            assert errors_apart(entry[quantity], best[quantity]["mean"], best[quantity]["error"]) < LIMIT, name
+            assert errors_apart(entry[quantity], best[quantity]["mean"], best[quantity]["error"]) < LIMIT, (
+                name
+            )
     assert_mechanical_forms_agree(result)
 
 
@@ -104,7 +116,9 @@ def test_classical_pressure_tends_to_the_static_value():
 
 def test_morse_bond():
     """Hydrogen's bond. Its levels are ħω(v + ½) − [ħω(v + ½)]²/4D."""
-    keys = deck(kind="morse-bond", depth="4.7446 eV", alpha="1.9426 1/Å", mass="0.50391 u", temperature="1500 K")
+    keys = deck(
+        kind="morse-bond", depth="4.7446 eV", alpha="1.9426 1/Å", mass="0.50391 u", temperature="1500 K"
+    )
     keys |= deck(beads=16, steps=400_000, sample_every=4, seed=1, use=ALL_ESTIMATORS)
     exact, thermal = pimdhma.exact(keys), 1500 * 8.617333262e-5
     quanta = 0.0646541513 * 1.9426 * np.sqrt(2 * 4.7446 / 0.50391) * (np.arange(12) + 0.5)
@@ -128,7 +142,12 @@ def test_error_bars_cover_the_exact_value_68_times_in_100(row):
     for seed in range(200):
         result = pimdhma.run(keys | deck(seed=seed), "a.h5", overwrite=True)
         entries = result["estimators"].values()
-        covered.append([[errors_apart(e["energy"], energy) < 1, errors_apart(e["heat_capacity"], heat_capacity) < 1] for e in entries])
+        covered.append(
+            [
+                [errors_apart(e["energy"], energy) < 1, errors_apart(e["heat_capacity"], heat_capacity) < 1]
+                for e in entries
+            ]
+        )
         alarms += bool(codes(result) - {"few-beads"})
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.68, atol=0.11)
     assert np.mean(covered) == pytest.approx(0.68, abs=0.05)
@@ -137,7 +156,9 @@ def test_error_bars_cover_the_exact_value_68_times_in_100(row):
 
 def test_bead_extrapolation_reaches_the_continuum():
     temperature, lambda_star, _, _, _, energy, heat_capacity = OSCILLATOR[3]
-    keys = oscillator(temperature=temperature, lambda_star=lambda_star, steps=1_500_000, sample_every=8, use=["hma-cubic"])
+    keys = oscillator(
+        temperature=temperature, lambda_star=lambda_star, steps=1_500_000, sample_every=8, use=["hma-cubic"]
+    )
     for beads in (6, 8, 16):
         result = pimdhma.run(keys | deck(beads=beads, seed=beads), f"{beads}.h5")
         assert errors_apart(result["estimators"]["hma-cubic"]["energy"], energy) > 5
@@ -148,3 +169,13 @@ def test_bead_extrapolation_reaches_the_continuum():
     shortcut = pimdhma.analyze("16.h5", continuum=True)
     assert shortcut["bead_error"]["subtracted"]
     assert errors_apart(shortcut["estimators"]["hma-cubic"]["energy"], energy) < 3
+
+
+@pytest.mark.parametrize(("temperature", "beads"), [(0.1, 2), (0.1, 16), (0.01, 3), (0.002, 4096), (5, 3)])
+def test_exact_gives_the_harmonic_closed_form(temperature, beads):
+    exact = pimdhma.exact(
+        oscillator(k3=0, k4=0, omega=2.0, lambda_star=0.5, temperature=temperature, beads=beads)
+    )
+    found = [exact[name] for name in ("energy", "heat_capacity", "kinetic_energy")]
+    assert found == pytest.approx(plain.harmonic_sums([4.0], beads, 1 / temperature, 0.5), abs=1e-6)
+    assert exact["energy_continuum"] == pytest.approx(0.5 / np.tanh(0.5 / temperature), abs=1e-6)

@@ -134,7 +134,9 @@ def _fetch_early(rows: Any, atom: int, lanes: Any) -> None:
 
 
 @inlined
-def _term_forces(pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any, rows: Any) -> None:
+def _term_forces(
+    pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any, rows: Any
+) -> None:
     lanes, cells = pairs.lanes, len(pairs.partners)
     positions, forces, totals = planes[0], planes[1], planes[-1]
     for cell in pairs.visited:

@@ -1,0 +1,249 @@
+"""Forces from ASE calculators and from socket clients."""
+
+import functools
+import os
+import signal
+import socket
+import subprocess
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support import (
+    BIN,
+    PAPER_ESTIMATORS,
+    ROOT,
+    assert_same_bits,
+    cli,
+    crystal,
+    deck,
+    estimate,
+    rattled,
+    samples,
+    saved_step,
+    setting_of,
+    start,
+    wait_until,
+    write,
+)
+
+import pimdhma
+from pimdhma.estimators.reference import PhononReference
+from pimdhma.forces.connect import connect
+from pimdhma.inputs import load
+from pimdhma.models.external import ExternalModel
+from pimdhma.stopping import Stop
+from pimdhma.system.statics import displaced_statics
+
+COMMON = dict(
+    lambda_star=None, density=None, lattice_constant="4.45 Å", species="Ne", temperature="15 K", beads=4
+)
+COMMON |= dict(steps=20, equilibration=5, timestep="30 fs", friction="6 ps^-1", sample_every=2)
+BUILT_IN = crystal(**COMMON, epsilon="3.2 meV", sigma="2.789 Å", cutoff="5 Å")
+
+
+@pytest.fixture(autouse=True)
+def _calculators_importable(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+
+
+def through_ase(options=(), **keys):
+    options = {"epsilon": 0.0032, "sigma": 2.789, "cutoff": 5.0, **dict(options)}
+    named = {f"model.calculator_options.{name}": value for name, value in options.items()}
+    return (
+        crystal(**COMMON | dict(kind="ase", calculator="calculators:FixedPairs", cutoff=None) | keys) | named
+    )
+
+
+def test_one_configuration_built_in_and_through_ase():
+    plan, built_in = setting_of(BUILT_IN)
+    structure, x = built_in.structure, rattled(built_in, size=0.4)
+    with connect(load(through_ase()), structure, Stop(), 1) as pool:
+        evaluate = functools.partial(pool.evaluate, structure)
+        hessian = displaced_statics(structure, evaluate, 0.002).hessian
+        np.testing.assert_allclose(hessian, plan.system.statics.hessian, rtol=0, atol=1e-4 * hessian.max())
+        _, external = setting_of(BUILT_IN, ExternalModel(structure, evaluate, 0.002))
+        for ours, theirs in zip(
+            built_in.model.evaluate(x[:, 0]), external.model.evaluate(x[:, 0]), strict=True
+        ):
+            np.testing.assert_allclose(theirs, ours, rtol=1e-10, atol=1e-14)
+        names = [*PAPER_ESTIMATORS, "hma-phonon"]
+        ours, theirs = (
+            estimate(each, names, x, PhononReference(each, hessian, np.zeros(12)))
+            for each in (built_in, external)
+        )
+    for name in names:
+        for column, values in ours[name].items():
+            np.testing.assert_allclose(
+                theirs[name][column], values, rtol=1e-4 if column == "heat_term" else 1e-9
+            )
+
+
+@pytest.mark.parametrize("derivatives", ["analytic", "finite-difference"])
+def test_check_counts_the_force_calls_and_none_is_made_twice(derivatives):
+    keys = through_ase(
+        {"log": "calls"}, use=[*PAPER_ESTIMATORS, "hmaq-sg-2", "hma-phonon"], derivatives=derivatives
+    )
+    expected = pimdhma.check(keys)["force_calls"]
+    pimdhma.run(keys | deck(steps=10), "a.h5")
+    result = pimdhma.run(keys, "a.h5")
+    assert Path("calls").stat().st_size == expected == 25 + 4 * (25 + 10 * 2 * 7)
+    built_in = pimdhma.run(BUILT_IN, "b.h5")
+    for quantity in ("energy", "heat_capacity", "pressure"):
+        assert result["estimators"]["cvir"][quantity]["mean"] == pytest.approx(
+            built_in["estimators"]["cvir"][quantity]["mean"], rel=1e-3
+        )
+
+
+def test_workers_and_ranks_give_the_same_samples():
+    pimdhma.run(write(through_ase()))
+    pimdhma.run(through_ase(workers=3), "workers.h5")
+    assert_same_bits("deck.h5", "workers.h5")
+    cli("run", "deck.toml", "--mpi", "-o", "ranks.h5", prefix=[str(BIN / "mpiexec"), "-n", "2"])
+    assert_same_bits("deck.h5", "ranks.h5")
+
+
+def test_no_stress_means_no_pressure_and_analysis_runs_nothing(monkeypatch):
+    assert "pressure" not in pimdhma.run(through_ase({"stress": False}), "a.h5")["estimators"]["cvir"]
+    monkeypatch.delenv("PYTHONPATH")
+    Path("calculators.py").write_text("open('imported', 'w')")
+    assert "hma-phonon" in cli("analyze", "a.h5").stdout and not Path("imported").exists()
+
+
+def test_refined_force_constants_beat_the_static_ones():
+    keys = through_ase(use=["hma-phonon"], equilibration=1500, steps=1200, sample_every=6)
+    refined = pimdhma.run(keys, "refined.h5")
+    pimdhma.run(
+        BUILT_IN | deck(use=["hma-phonon"], equilibration=100, steps=12_000, sample_every=6), "static.h5"
+    )
+    assert refined["bead_error"]["reference"] == "phonon"
+    assert (
+        samples("refined.h5")["hma-phonon/energy"].std()
+        < 0.85 * samples("static.h5")["hma-phonon/energy"].std()
+    )
+
+
+@pytest.mark.parametrize(
+    ("failure", "call", "words"),
+    [
+        ("raise", 70, "SCF did not converge"),
+        ("nan", 83, "NaN"),
+        ("exit", 32, "exited with status 3"),
+        ("hang", 100, "model.timeout"),
+    ],
+)
+def test_a_failing_calculator_stops_the_run_which_then_resumes(failure, call, words):
+    keys = through_ase({"log": "calls", "fail_at": call, "failure": failure})
+    with pytest.raises(pimdhma.RunError, match=f"{words}.*saved at step"):
+        pimdhma.run(keys | deck(timeout=2), "a.h5")
+    assert 0 < saved_step("a.h5") < 25
+    pimdhma.run(keys, "a.h5")
+    pimdhma.run(keys, "whole.h5")
+    assert_same_bits("a.h5", "whole.h5")
+
+
+def test_a_signal_does_not_wait_for_a_slow_calculator():
+    process = start("run", write(through_ase({"log": "calls", "fail_at": 50, "failure": "hang"})))
+    wait_until(lambda: Path("calls").exists() and Path("calls").stat().st_size == 50)
+    process.send_signal(signal.SIGTERM)
+    assert "saved at step 6" in process.communicate(timeout=50)[1] and process.returncode == 75
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        (through_ase(calculator="absent:Thing"), "model.calculator: cannot import"),
+        (through_ase({"colour": 1}), "model.calculator_options"),
+        (through_ase(use=["hma-cubic"]), "exact Hessian"),
+        (through_ase(species="Qq", mass="1 u"), "not a chemical element"),
+    ],
+)
+def test_bad_calculators(keys, words):
+    with pytest.raises(pimdhma.InputError, match=words):
+        pimdhma.run(keys, "a.h5")
+    assert not os.listdir()
+
+
+SILICON = ROOT / "inputs" / "materials"
+SHORT = {
+    "state.beads": 3,
+    "run.steps": 10,
+    "run.equilibration": 4,
+    "run.sample_every": 2,
+    "state.temperature": "300 K",
+}
+
+
+def silicon(name, **overrides):
+    """One point of an example deck."""
+    loaded = load(SILICON / name)
+    values = (loaded.points[0].deck if hasattr(loaded, "points") else loaded).values
+    return values | SHORT | {"model.structure": str(SILICON / values["model.structure"])} | deck(**overrides)
+
+
+@pytest.fixture
+def lammps_client(monkeypatch):
+    import lammps
+
+    monkeypatch.setenv(
+        "LAMMPS_POTENTIALS", str(Path(lammps.__file__).parent / "share" / "lammps" / "potentials")
+    )
+    return (
+        f"{BIN / 'lmp'} -in {SILICON / 'silicon-client.lammps'} -var socket {{socket}} -log none -screen none"
+    )
+
+
+def test_lammps_over_a_socket_equals_lammps_through_ase(lammps_client):
+    """The cell is turned, since LAMMPS reads only a triangular one."""
+    import ase.io
+
+    atoms = ase.io.read(SILICON / "silicon.extxyz")
+    atoms.rotate(40, (1, 2, 3), rotate_cell=True)
+    ase.io.write("turned.extxyz", atoms)
+    pimdhma.run(silicon("silicon.toml", structure="turned.extxyz"), "library.h5")
+    pimdhma.run(
+        silicon("silicon-socket.toml", structure="turned.extxyz", command=lammps_client, workers=2),
+        "socket.h5",
+    )
+    library, served = samples("library.h5"), samples("socket.h5")
+    assert "hma-phonon/pressure" in served
+    for name in library:
+        np.testing.assert_allclose(served[name], library[name], rtol=1e-4, atol=1e-5, err_msg=name)
+    with h5py.File("socket.h5") as file:
+        assert file["statics/energy"][()] / 64 == pytest.approx(-4.3366, abs=1e-4)
+
+
+def test_tcp_listens_on_loopback_alone_and_a_client_that_hangs_up_is_reported():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    keys = through_ase(
+        kind="socket", calculator=None, port=port, steps=10**6, checkpoint_interval=0.01, use=["cvir"]
+    )
+    server = start("run", write({name: value for name, value in keys.items() if "options" not in name}))
+    assert f"127.0.0.1:{port}" in server.stderr.readline()
+    listening = [
+        line.split()[1] for line in Path("/proc/net/tcp").read_text().splitlines() if f":{port:04X} 0" in line
+    ]
+    assert listening == [f"0100007F:{port:04X}"]
+    driver = [BIN / "i-pi-py_driver", "-a", "127.0.0.1", "-p", str(port), "-m", "harmonic", "-o", "1e-5"]
+    client = subprocess.Popen(driver, stdout=subprocess.DEVNULL)
+    try:
+        wait_until(lambda: saved_step("deck.h5") > 10 or server.poll() is not None)
+    finally:
+        client.kill()
+    assert "hung up" in server.communicate()[1] and server.returncode == 1
+    assert pimdhma.analyze("deck.h5")["samples"] > 0
+
+
+def test_a_client_that_never_comes():
+    keys = {
+        name: value
+        for name, value in through_ase(kind="socket", calculator=None).items()
+        if "options" not in name
+    }
+    with pytest.raises(pimdhma.RunError, match="exited with status 4"):
+        pimdhma.run(keys | deck(command="exit 4 # {socket}"), "a.h5")
+    with pytest.raises(pimdhma.RunError, match="0 of 1 clients"):
+        pimdhma.run(keys | deck(socket=f"test-{os.getpid()}", timeout=0.2), "a.h5")
+    assert not Path(f"/tmp/ipi_test-{os.getpid()}").exists()
