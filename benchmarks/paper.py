@@ -65,9 +65,7 @@ def print_claims(model: str, results: dict[str, list[dict]]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--crystal-fraction", type=float, default=1.0, help="of the paper's steps")
     parser.add_argument("--results", type=Path, default=ROOT / "results" / "paper")
     parser.add_argument("--figures", type=Path, default=ROOT / "docs" / "figures")
@@ -78,13 +76,9 @@ def main() -> None:
     results = {}
     for deck in sorted((ROOT / "inputs" / "paper").glob("*.toml"), reverse=True):
         folder = options.results / deck.stem
-        pimdhma.run(
-            deck, folder, overrides=shortened(deck, options.crystal_fraction if "crystal" in deck.stem else 1)
-        )
+        pimdhma.run(deck, folder, overrides=shortened(deck, options.crystal_fraction if "crystal" in deck.stem else 1))
         against = AGAINST.get(deck.stem.partition("-")[2])
-        results[deck.stem] = pimdhma.analyze(
-            folder, plot=options.figures / f"{deck.stem}.png", against=against
-        )
+        results[deck.stem] = pimdhma.analyze(folder, plot=options.figures / f"{deck.stem}.png", against=against)
     for model in ("oscillator", "crystal"):
         print_claims(model, results)
 

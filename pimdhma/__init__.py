@@ -8,17 +8,7 @@ from pimdhma.version import VERSION as __version__
 if TYPE_CHECKING:
     from pimdhma.api import analyze, check, exact, run
 
-__all__ = [
-    "InputError",
-    "PimdhmaError",
-    "RunError",
-    "Stopped",
-    "__version__",
-    "analyze",
-    "check",
-    "exact",
-    "run",
-]
+__all__ = ["InputError", "PimdhmaError", "RunError", "Stopped", "__version__", "analyze", "check", "exact", "run"]
 
 
 def __getattr__(name: str) -> Any:

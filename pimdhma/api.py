@@ -62,9 +62,7 @@ def run(
     if mpi and task is not None:
         raise InputError("--task runs one point and --mpi shares out all of them; use one")
     if launched_ranks() > 1 and not mpi and task is None:
-        raise InputError(
-            f"{launched_ranks()} MPI ranks would each do the same run; add --mpi to share the work"
-        )
+        raise InputError(f"{launched_ranks()} MPI ranks would each do the same run; add --mpi to share the work")
     with stop.listening(), contextlib.ExitStack() as stack:
         if mpi:
             workers, cores = stack.enter_context(ranks(stop, options.threads))
@@ -77,9 +75,7 @@ def run(
             return analyze(study.run_sweep(loaded, path, options))
         if isinstance(loaded, Sweep):
             tasks = study.list_tasks(loaded)
-            [(loaded, path)] = study.seeded_jobs(
-                loaded, [tasks[_option("task", task, Count(0, len(tasks) - 1))]], path
-            )
+            [(loaded, path)] = study.seeded_jobs(loaded, [tasks[_option("task", task, Count(0, len(tasks) - 1))]], path)
         elif task:
             raise InputError(f"--task {task}: this deck has no [sweep], so its only task is 0")
         if len(options.workers) > 1 and loaded.kind != "ase":
@@ -188,31 +184,21 @@ def _plan(deck: Deck) -> Plan:
     )
     if deck.kind != "ase":
         return plan
-    with connect(
-        deck.updated({"model.workers": 1}), system.structure, Stop(), machine.available_cores()
-    ) as pool:
+    with connect(deck.updated({"model.workers": 1}), system.structure, Stop(), machine.available_cores()) as pool:
         return plan if decided else resolve(deck, probed(deck, system, pool))
 
 
 def exact(deck: DeckSource, *, overrides: Mapping[str, Any] | None = None) -> Result | list[Result]:
     """The exact values of a one-dimensional model, at the deck's bead count and in the continuum."""
-    loaded = load(
-        deck, {"run.steps": 10**15, **(overrides or {})}
-    )  # The steps play no part, and may be missing.
+    loaded = load(deck, {"run.steps": 10**15, **(overrides or {})})  # The steps play no part, and may be missing.
     if isinstance(loaded, Sweep):
-        return [
-            _exact(point.deck) | {"parameters": point.deck.point}
-            for point in loaded.points
-            if point.replica == 1
-        ]
+        return [_exact(point.deck) | {"parameters": point.deck.point} for point in loaded.points if point.replica == 1]
     return _exact(loaded)
 
 
 def _exact(deck: Deck) -> Result:
     if deck.kind not in WELLS:
-        raise InputError(
-            f'exact values exist for one-dimensional models only, not for model.kind = "{deck.kind}"'
-        )
+        raise InputError(f'exact values exist for one-dimensional models only, not for model.kind = "{deck.kind}"')
     plan = resolve(deck, system := build_system(deck))
     assert system.well is not None
     finite, continuum = exact_values(system.well, system.structure.masses[0], plan.ring)

@@ -54,9 +54,7 @@ QUANTITIES = {
         ("k_B", "k_B"),
         ("reduced", "eV^2"),
     ),
-    "kinetic_energy": Quantity(
-        "E_kin", "kinetic_energy", "kinetic energy of the whole system", True, _ENERGY, _ENERGY
-    ),
+    "kinetic_energy": Quantity("E_kin", "kinetic_energy", "kinetic energy of the whole system", True, _ENERGY, _ENERGY),
     "pressure": Quantity("P", "pressure", "pressure", False, _PRESSURE, _PRESSURE),
 }
 

@@ -34,9 +34,7 @@ class _Commands(click.Group):
             click.echo(f"{'Not finished' if isinstance(error, Stopped) else 'Error'}: {error}", err=True)
             context.exit(error.exit_status)
         except MemoryError:
-            raise click.ClickException(
-                "out of memory; ask for more, or lower state.beads or model.cells"
-            ) from None
+            raise click.ClickException("out of memory; ask for more, or lower state.beads or model.cells") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -99,9 +97,7 @@ def _reporting_finished_points(as_json: bool) -> Iterator[None]:
 
 @main.command()
 @click.argument("deck")
-@click.option(
-    "-o", "--output", metavar="OUT", help="HDF5 file, or a sweep's folder. Default: the deck's name, here."
-)
+@click.option("-o", "--output", metavar="OUT", help="HDF5 file, or a sweep's folder. Default: the deck's name, here.")
 @_set_option
 @click.option("--threads", type=int, help="Threads, or cores for a sweep. Default: what the job was given.")
 @click.option("--walltime", metavar="HH:MM:SS", help="Checkpoint and exit with status 75 after this long.")
@@ -110,12 +106,7 @@ def _reporting_finished_points(as_json: bool) -> Iterator[None]:
 @click.option("--mpi", is_flag=True, help="Share a sweep's points, or a calculator's beads, among MPI ranks.")
 @_json_option
 def run(
-    deck: str,
-    output: str | None,
-    settings: Sequence[str],
-    walltime: str | None,
-    as_json: bool,
-    **options: Any,
+    deck: str, output: str | None, settings: Sequence[str], walltime: str | None, as_json: bool, **options: Any
 ) -> None:
     """Run DECK, or resume what is unfinished. DECK is a TOML file or an earlier output."""
     with Stop().listening() as early:  # Loading NumPy takes a moment, in which a signal may come.
@@ -138,34 +129,21 @@ def run(
 
 @main.command()
 @click.argument("outputs", nargs=-1, required=True, metavar="OUT...")
+@click.option("--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars.")
 @click.option(
-    "--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars."
+    "--discard", default="0", metavar="STEPS", help="Drop the first production steps, or a fraction such as 0.2."
 )
-@click.option(
-    "--discard",
-    default="0",
-    metavar="STEPS",
-    help="Drop the first production steps, or a fraction such as 0.2.",
-)
-@click.option(
-    "--extrapolate", multiple=True, metavar="beads|size|timestep", help="Fit to the limit. Repeatable."
-)
-@click.option(
-    "--continuum", is_flag=True, help="Use the continuum harmonic reference in place of the finite-bead one."
-)
+@click.option("--extrapolate", multiple=True, metavar="beads|size|timestep", help="Fit to the limit. Repeatable.")
+@click.option("--continuum", is_flag=True, help="Use the continuum harmonic reference in place of the finite-bead one.")
 @_json_option
 @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
 @click.option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")
 @click.option("--against", metavar="KEY", help="The swept key on the plot's x axis.")
-def analyze(
-    outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as_csv: bool, **options: Any
-) -> None:
+def analyze(outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as_csv: bool, **options: Any) -> None:
     """Averages and error bars, from output files or folders of them."""
     if as_json and as_csv:
         raise InputError("--json and --csv both print to standard output; choose one")
-    found = pimdhma.analyze(
-        outputs, blocks=_number_or_text(blocks), discard=_number_or_text(discard), **options
-    )
+    found = pimdhma.analyze(outputs, blocks=_number_or_text(blocks), discard=_number_or_text(discard), **options)
     _print_results(found, as_json, as_csv)
 
 

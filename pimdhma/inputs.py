@@ -64,11 +64,7 @@ def _plain(value: Any) -> Any:
 def output_files(outputs: PathLike | Iterable[PathLike]) -> list[Path]:
     files = []
     for path in map(Path, [outputs] if isinstance(outputs, str | os.PathLike) else outputs):
-        found = (
-            sorted(each for each in path.glob("*.h5") if not each.name.startswith("."))
-            if path.is_dir()
-            else [path]
-        )
+        found = sorted(each for each in path.glob("*.h5") if not each.name.startswith(".")) if path.is_dir() else [path]
         if not found:
             raise InputError(f"the folder {path} holds no .h5 file")
         files += found

@@ -13,9 +13,7 @@ def _control_group_values(name: str) -> list[list[str]]:
     """The words in a cgroup v2 file, for this process's group and each above it."""
     found = []
     with contextlib.suppress(OSError, StopIteration):
-        line = next(
-            line for line in Path("/proc/self/cgroup").read_text().splitlines() if line.startswith("0::")
-        )
+        line = next(line for line in Path("/proc/self/cgroup").read_text().splitlines() if line.startswith("0::"))
         group = Path(line[3:].lstrip("/"))
         for folder in (group, *group.parents):
             with contextlib.suppress(OSError):
@@ -44,9 +42,7 @@ def available_memory() -> int:
     limits += [int(words[0]) for words in _control_group_values("memory.max")]
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         limits.append(address_space)
-    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit() and (
-        megabytes := int(os.environ["SLURM_MEM_PER_NODE"])
-    ):
+    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit() and (megabytes := int(os.environ["SLURM_MEM_PER_NODE"])):
         limits.append(megabytes << 20)
     return min(limits)
 

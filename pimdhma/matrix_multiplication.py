@@ -87,9 +87,7 @@ def _classical(potential: Floats, beta: float) -> Floats:
     return np.array([0.5 / beta + mean, 0.5 + heat_capacity, 0.5 / beta])
 
 
-def _on_grid(
-    well: Well, mass: float, ring: Ring, beads: int | None, low: float, high: float, points: int
-) -> Floats:
+def _on_grid(well: Well, mass: float, ring: Ring, beads: int | None, low: float, high: float, points: int) -> Floats:
     index = np.arange(1, points + 1)
     potential = well.evaluate(low + (high - low) * index / (points + 1))[0]
     floor = potential.min()

@@ -130,9 +130,7 @@ class Plan:
         if system.statics and system.structure.is_crystal:
             statics, structure = system.statics, system.structure
             shifts = statics.forces / abs(statics.self_constants) / structure.basis_root_masses
-            worst = float(
-                (np.linalg.norm(shifts.reshape(-1, 3), axis=1) / nearest_distances(structure)).max()
-            )
+            worst = float((np.linalg.norm(shifts.reshape(-1, 3), axis=1) / nearest_distances(structure)).max())
             if worst > 1e-4:
                 found.append(
                     f"off-minimum: the sites are not at a minimum: one is off by about {worst:.2g} of the distance "
@@ -164,7 +162,7 @@ def resolve(deck: Deck, system: System) -> Plan:
             stiffened = wells.stiffened_frequency(
                 system.well, structure.masses[0], deck["state.temperature"], hbar_of(deck)
             )
-            timestep = 0.1 / stiffened
+            timestep = 0.2 / stiffened
             if stiffened > 2 * frequencies[0]:  # The curvature at x = 0 says little about such a well.
                 frequencies = np.array([float(f"{stiffened:.3g}")])
         deck = deck.with_default("state.beads", _auto_beads(deck, system, frequencies.max()))
@@ -180,9 +178,7 @@ def resolve(deck: Deck, system: System) -> Plan:
 def _with_estimators(deck: Deck, system: System) -> Deck:
     basis = len(system.structure.basis)
     best = "hma-phonon" if deck.external or deck["estimators.derivatives"] != "analytic" else "hma-cubic"
-    deck = deck.with_default(
-        "estimators.use", ["cvir", "hmaq-nm", best][: 3 if basis <= MOST_BASIS_ATOMS else 2]
-    )
+    deck = deck.with_default("estimators.use", ["cvir", "hmaq-nm", best][: 3 if basis <= MOST_BASIS_ATOMS else 2])
     for name in deck["estimators.use"]:
         if split_name(name)[0].fitted and basis > MOST_BASIS_ATOMS:
             raise InputError(

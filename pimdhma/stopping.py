@@ -41,9 +41,7 @@ class Stop:
         """Take the signals as requests to stop. Only the main thread can."""
         is_main = threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, self._handle) for number in SIGNALS if is_main}
-        mask = signal.pthread_sigmask(
-            signal.SIG_UNBLOCK, before
-        )  # A worker process starts with them blocked.
+        mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, before)  # A worker process starts with them blocked.
         try:
             yield self
         finally:

@@ -47,9 +47,7 @@ class PairCrystal:
         return forces.ravel() / self.roots
 
     def hessian(self, q, step=1e-6):
-        return np.array([self.forces(q - move) - self.forces(q + move) for move in step * np.eye(len(q))]) / (
-            2 * step
-        )
+        return np.array([self.forces(q - move) - self.forces(q + move) for move in step * np.eye(len(q))]) / (2 * step)
 
 
 class Oscillator:
@@ -81,13 +79,9 @@ def _whitening(name, beads, beta, hbar, omega, start):
     if name == "td":
         return np.eye(beads)
     if name in ("cvir", "hmac"):
-        return np.sqrt(beta) * (np.eye(beads) - centroid) + centroid / (
-            np.sqrt(beta) if name == "hmac" else 1
-        )
+        return np.sqrt(beta) * (np.eye(beads) - centroid) + centroid / (np.sqrt(beta) if name == "hmac" else 1)
     if name == "hmaq-nm":
-        values, vectors = np.linalg.eigh(
-            beta * (springs(beads, beta, hbar) + omega**2 / beads * np.eye(beads))
-        )
+        values, vectors = np.linalg.eigh(beta * (springs(beads, beta, hbar) + omega**2 / beads * np.eye(beads)))
         return vectors / np.sqrt(values) @ vectors.T
     transform, stiffness = staging(beads, beta, hbar, omega)
     return np.roll(transform / np.sqrt(beta * stiffness), start, axis=0)
@@ -110,16 +104,8 @@ def general_estimator(model, x, beta, hbar, first, second):
     potential = np.mean([model.energy(q) for q in x])
     physical, kinetic = np.array([model.forces(q) for q in x]) / beads, -stiffness @ x
     spring_energy = -(kinetic * x).sum() / 2
-    curvature = (v * (stiffness @ v)).sum() + np.mean(
-        [w @ model.hessian(q) @ w for q, w in zip(x, v, strict=True)]
-    )
-    energy = (
-        x.size / (2 * beta)
-        - np.trace(first)
-        + potential
-        - spring_energy
-        - beta * ((physical + kinetic) * v).sum()
-    )
+    curvature = (v * (stiffness @ v)).sum() + np.mean([w @ model.hessian(q) @ w for q, w in zip(x, v, strict=True)])
+    energy = x.size / (2 * beta) - np.trace(first) + potential - spring_energy - beta * ((physical + kinetic) * v).sum()
     heat = x.size / (2 * beta**2) + np.trace(second - first @ first) - 2 * spring_energy / beta
     heat += beta * ((physical + kinetic) * a).sum() + 2 * ((physical - kinetic) * v).sum() - beta * curvature
     return energy, heat

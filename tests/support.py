@@ -46,9 +46,7 @@ def deck(**keys):
 
 
 def oscillator(**keys):
-    base = dict(
-        kind="oscillator", k3=0.1, k4=0.1, temperature=1.0, lambda_star=1.0, beads=8, steps=2000, seed=1
-    )
+    base = dict(kind="oscillator", k3=0.1, k4=0.1, temperature=1.0, lambda_star=1.0, beads=8, steps=2000, seed=1)
     return deck(**(base | keys))
 
 
@@ -59,9 +57,7 @@ def crystal(**keys):
 
 def alloy(**keys):
     """Two species of very different mass on a bcc lattice, with two kinds of potential."""
-    base = dict(
-        lattice="bcc", species=["A", "B"], cells=[2, 1, 3], density=None, lattice_constant=1.2, cutoff=1.8
-    )
+    base = dict(lattice="bcc", species=["A", "B"], cells=[2, 1, 3], density=None, lattice_constant=1.2, cutoff=1.8)
     pairs = {"model.masses.A": 1.0, "model.masses.B": 5.0, "model.pairs.A-A.sigma": 1.07}
     pairs |= {"model.pairs.B-B.kind": "morse", "model.pairs.B-B.depth": 1.5, "model.pairs.B-B.alpha": 5.0}
     return crystal(**(base | pairs | {"model.pairs.B-B.r0": 1.25, "sigma": 0.93} | keys))
@@ -161,6 +157,5 @@ def rattled(setting, count=2, size=0.03, seed=0):
     """Rings with a centroid and a spread, (beads, count, coordinates)."""
     random, coordinates = np.random.default_rng(seed), setting.structure.coordinates
     return size * (
-        random.normal(size=(setting.ring.beads, count, coordinates))
-        + random.normal(size=(count, coordinates))
+        random.normal(size=(setting.ring.beads, count, coordinates)) + random.normal(size=(count, coordinates))
     )

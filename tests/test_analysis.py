@@ -25,9 +25,7 @@ def autoregressive(count, time, seed=0):
 def test_error_and_correlation_time_of_a_known_process():
     count, time = 700_001, 12
     series = [Series.of_array(1e6 + autoregressive(count, time, seed)) for seed in range(12)]
-    assert np.mean([each.error for each in series]) == pytest.approx(
-        np.sqrt((2 * time + 1) / count), rel=0.06
-    )
+    assert np.mean([each.error for each in series]) == pytest.approx(np.sqrt((2 * time + 1) / count), rel=0.06)
     assert np.mean([each.correlation_time for each in series]) == pytest.approx(time, rel=0.06)
     assert all(each.trusted(5) for each in series)
     assert not Series.of_array(autoregressive(3000, time)).has_long_blocks()
@@ -52,15 +50,11 @@ def test_results_equal_a_plain_calculation_from_the_file():
     assert found["heat_capacity"]["error"] == pytest.approx(
         np.sqrt(gradient @ np.cov(blocks) @ gradient / 100), rel=1e-9
     )
-    assert (
-        found["energy"]["gain"] == result["estimators"]["cvir"]["energy"]["error"] / found["energy"]["error"]
-    )
+    assert found["energy"]["gain"] == result["estimators"]["cvir"]["energy"]["error"] / found["energy"]["error"]
 
 
 def test_short_blocks_and_their_mend():
-    result = pimdhma.run(
-        oscillator(beads=20, steps=20_000, equilibration=2000, timestep=0.01, use=["cvir"]), "a.h5"
-    )
+    result = pimdhma.run(oscillator(beads=20, steps=20_000, equilibration=2000, timestep=0.01, use=["cvir"]), "a.h5")
     assert codes(result) == {"short-blocks"}
     mended = pimdhma.analyze("a.h5", blocks="auto")
     assert mended["blocks"] < 20 and not mended["warnings"]
@@ -91,11 +85,18 @@ def test_bead_error():
 
 
 def test_a_long_time_step_makes_estimators_disagree():
-    assert "disagreement" in codes(pimdhma.run(crystal(timestep=0.035, steps=30_000, sample_every=5), "a.h5"))
+    assert "disagreement" in codes(
+        pimdhma.run(crystal(timestep=0.035, steps=150_000, sample_every=10, use=["cvir", "hmaq-nm"]), "a.h5")
+    )
 
 
 @pytest.mark.parametrize(
-    "keys", [oscillator(timestep=1.5), oscillator(timestep=2.05, k3=0, k4=0), crystal(timestep=0.2)]
+    "keys",
+    [
+        oscillator(timestep=1.5),
+        oscillator(timestep=2.05, k3=0, k4=0),
+        crystal(timestep=0.05, steps=60_000, sample_every=100),
+    ],
 )
 def test_blow_up(keys):
     message = cli("run", write(keys), status=1).stderr
@@ -107,32 +108,17 @@ def test_melting_stops_the_run_and_a_hot_solid_does_not():
     with pytest.raises(pimdhma.RunError, match="left its site"):
         pimdhma.run(crystal(cells=3, beads=1, temperature=4.0, timestep=0.003, steps=50_000), "melted.h5")
     assert pimdhma.analyze("melted.h5")["status"] == "left_site"
-    assert pimdhma.run(crystal(temperature=1.0, steps=200_000, sample_every=1000, use=["cvir"]), "hot.h5")[
-        "complete"
-    ]
+    assert pimdhma.run(crystal(temperature=1.0, steps=200_000, sample_every=1000, use=["cvir"]), "hot.h5")["complete"]
 
 
 def test_files_that_cannot_be_analysed_say_what_they_are():
     pimdhma.run(write(oscillator()))
     content = Path("deck.h5").read_bytes()
-    for name, kept in {
-        "half.h5": content[: len(content) // 2],
-        "stub.h5": content[:40],
-        "newer.h5": content,
-    }.items():
+    for name, kept in {"half.h5": content[: len(content) // 2], "stub.h5": content[:40], "newer.h5": content}.items():
         Path(name).write_bytes(kept)
-    with (
-        h5py.File("newer.h5", "r+") as newer,
-        h5py.File("other.h5", "w") as other,
-        h5py.File("deck.h5", "r+") as ours,
-    ):
+    with h5py.File("newer.h5", "r+") as newer, h5py.File("other.h5", "w") as other, h5py.File("deck.h5", "r+") as ours:
         newer.attrs["format_version"], other["x"], ours["samples/cvir/energy"][5] = 2, [1], np.nan
-    causes = {
-        "half.h5": "truncated",
-        "stub.h5": "truncated",
-        "other.h5": "not an output",
-        "newer.h5": "newer format",
-    }
+    causes = {"half.h5": "truncated", "stub.h5": "truncated", "other.h5": "not an output", "newer.h5": "newer format"}
     for name, cause in (
         causes | {"deck.toml": "not an HDF5", "absent.h5": "No such file", "deck.h5": "damaged"}
     ).items():
@@ -141,9 +127,7 @@ def test_files_that_cannot_be_analysed_say_what_they_are():
 
 
 def test_replicas_pool_and_twins_are_refused():
-    one, two = (
-        pimdhma.run(oscillator(beads=20, seed=seed, steps=20_000 * seed), f"{seed}.h5") for seed in (1, 2)
-    )
+    one, two = (pimdhma.run(oscillator(beads=20, seed=seed, steps=20_000 * seed), f"{seed}.h5") for seed in (1, 2))
     pooled = pimdhma.analyze(["1.h5", "2.h5"])
     first, second, both = (result["estimators"]["cvir"]["energy"] for result in (one, two, pooled))
     assert (pooled["replicas"], pooled["samples"], pooled["warnings"]) == (2, 60_000, [])
@@ -194,9 +178,7 @@ def test_table_json_csv_and_plots():
     rows = list(csv.DictReader(io.StringIO(cli("analyze", ".", "--csv").stdout)))
     for row, listed, result in zip(rows, cli_json("analyze", "1.0.h5", "0.5.h5"), results, strict=True):
         assert listed["estimators"] == result["estimators"]
-        assert (
-            float(row["cvir.heat_capacity.error"]) == result["estimators"]["cvir"]["heat_capacity"]["error"]
-        )
+        assert float(row["cvir.heat_capacity.error"]) == result["estimators"]["cvir"]["heat_capacity"]["error"]
     for name, start in {"a.png": b"\x89PNG", "a.svg": b"<?xml", "a.pdf": b"%PDF"}.items():
         pimdhma.analyze("." if name != "a.png" else "0.5.h5", plot=name)
         assert Path(name).read_bytes().startswith(start)

@@ -34,8 +34,7 @@ def test_threads_follow_the_job_and_the_problem(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1000")
     assert machine.available_cores() <= len(os.sched_getaffinity(0))
     assert [
-        plan_of(keys).default_threads(4)
-        for keys in (oscillator(beads=4096), crystal(), crystal(cells=4, beads=64))
+        plan_of(keys).default_threads(4) for keys in (oscillator(beads=4096), crystal(), crystal(cells=4, beads=64))
     ] == [1, 1, 4]
 
 
@@ -140,9 +139,7 @@ def slurm(monkeypatch, tmp_path):
 
 
 def test_slurm_script_requeues_on_the_warning_signal(slurm):
-    write(
-        oscillator(steps=10**8, equilibration=0, sample_every=1000, checkpoint_interval=0.05), "my deck.toml"
-    )
+    write(oscillator(steps=10**8, equilibration=0, sample_every=1000, checkpoint_interval=0.05), "my deck.toml")
     job = subprocess.Popen(slurm, stderr=subprocess.DEVNULL)
     wait_until(lambda: saved_step("my deck.h5") > 0)
     job.send_signal(signal.SIGUSR1)

@@ -68,9 +68,7 @@ def refusal(source):
     return str(caught.value)
 
 
-NEON = dict(
-    lambda_star=None, temperature="20 K", sigma="2.789 Å", epsilon="36.8 K", mass="20.18 u", cutoff="8.4 Å"
-)
+NEON = dict(lambda_star=None, temperature="20 K", sigma="2.789 Å", epsilon="36.8 K", mass="20.18 u", cutoff="8.4 Å")
 NEON |= dict(density="0.045 Å^-3")
 
 
@@ -100,7 +98,7 @@ NEON |= dict(density="0.045 Å^-3")
         (oscillator() | {"run.dt": 0.1}, ["did you mean run.timestep"]),
         (oscillator() | {"estimator.use": ["td"]}, ["did you mean estimators.use"]),
         (oscillator(beads=10**9), ["memory", "state.beads"]),
-        (oscillator(temperature=1e-11, beads=None), ["memory", "state.beads"]),
+        (oscillator(temperature=1e-11, beads=None), ["state.beads", "at most"]),
         (oscillator(steps=1e15), ["disk", "run.steps"]),
         (crystal(cells=10**5), ["memory", "model.cells"]),
         (crystal(cutoff=1e5), ["memory", "model.cutoff"]),
@@ -146,9 +144,7 @@ def test_syntax_faults_name_the_line_and_the_cause(line, cause):
 
 
 def test_decimal_commas_in_a_list_are_not_taken_for_more_numbers():
-    assert "decimal commas" in refusal(
-        write(oscillator(), extra='[sweep]\n"state.temperature" = [1,5, 2,5]\n')
-    )
+    assert "decimal commas" in refusal(write(oscillator(), extra='[sweep]\n"state.temperature" = [1,5, 2,5]\n'))
 
 
 def test_all_faults_are_listed_at_once():
@@ -214,12 +210,7 @@ SCALARS = st.one_of(
     st.sampled_from([*KINDS, "auto", "3 Å", "20 K", "1e400 K", "hcp", "hmaq-sg-2", "00:01:00"]),
 )
 VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.text(max_size=3), SCALARS, max_size=2)
-NAMES = [key.name.replace("*", "X") for key in KEYS] + [
-    "model.pairs.X-X.kind",
-    "model.pairs",
-    "model",
-    "sweep",
-]
+NAMES = [key.name.replace("*", "X") for key in KEYS] + ["model.pairs.X-X.kind", "model.pairs", "model", "sweep"]
 NAMES += ["sweep.replicas", "sweep.state.beads", "sweep.model.kind", "sweep.model.k3, model.k4"]
 
 
@@ -262,9 +253,7 @@ def test_any_values_give_a_deck_or_a_clear_error(base, changes):
 )
 def test_any_magnitudes_give_a_plan_or_a_clear_error(model, other, powers):
     try:
-        found = pimdhma.check(
-            model[0](**{model[1]: 10.0 ** powers[0], other: 10.0 ** powers[1], "beads": None})
-        )
+        found = pimdhma.check(model[0](**{model[1]: 10.0 ** powers[0], other: 10.0 ** powers[1], "beads": None}))
     except pimdhma.InputError as error:
         assert any(table in str(error) for table in ("model", "state.", "run."))
     else:

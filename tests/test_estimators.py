@@ -51,16 +51,13 @@ class HarmonicCrystal(AnalyticModel):
 def test_harmonic_oscillator_has_no_scatter(temperature, beads):
     use = ["hmaq-nm", "hmaq-sg", "hma-phonon"] + ["hmaq-sg-2"] * (beads % 2 == 0)
     pimdhma.run(
-        oscillator(k3=0, k4=0, temperature=temperature, beads=beads, steps=40, equilibration=30, use=use),
-        "a.h5",
+        oscillator(k3=0, k4=0, temperature=temperature, beads=beads, steps=40, equilibration=30, use=use), "a.h5"
     )
     energy, heat_capacity, _ = plain.harmonic_sums([1.0], beads, 1 / temperature, 1.0)
     found = samples("a.h5")
     for name in use:
         np.testing.assert_allclose(found[f"{name}/energy"], energy, rtol=1e-11)
-        np.testing.assert_allclose(
-            found[f"{name}/heat_term"] / temperature**2, heat_capacity, rtol=0, atol=1e-10
-        )
+        np.testing.assert_allclose(found[f"{name}/heat_term"] / temperature**2, heat_capacity, rtol=0, atol=1e-10)
 
 
 def test_baoab_samples_a_harmonic_well_exactly_at_a_long_time_step():
@@ -86,8 +83,7 @@ def dense_mapping(name, setting, start):
 
 
 @pytest.mark.parametrize(
-    "keys",
-    [oscillator(beads=n, temperature=0.2) for n in (1, 2, 9)] + [alloy(**TINY), alloy(**TINY | {"beads": 1})],
+    "keys", [oscillator(beads=n, temperature=0.2) for n in (1, 2, 9)] + [alloy(**TINY), alloy(**TINY | {"beads": 1})]
 )
 def test_estimators_equal_the_general_formula(keys):
     _, setting = setting_of(keys)
@@ -99,9 +95,7 @@ def test_estimators_equal_the_general_formula(keys):
         origins = range(0, ring.beads, ring.beads // starts) if name[-1].isdigit() else [0]
         mappings = [dense_mapping(name, setting, origin) for origin in origins]
         for index in range(3):
-            pairs = np.array(
-                [plain.general_estimator(model, x[:, index], ring.beta, ring.hbar, *m) for m in mappings]
-            )
+            pairs = np.array([plain.general_estimator(model, x[:, index], ring.beta, ring.hbar, *m) for m in mappings])
             assert found["energy"][index] == pytest.approx(pairs[:, 0].mean(), rel=1e-8, abs=1e-7), name
             assert found["heat_term"][index] == pytest.approx(
                 pairs[:, 1].mean() + pairs[:, 0].var(), rel=1e-6, abs=1e-6
@@ -112,9 +106,7 @@ def test_estimators_equal_the_general_formula(keys):
 def test_finite_differences_agree_sample_by_sample(make):
     use = [*PAPER_ESTIMATORS, "hmaq-sg-4", "hma-phonon"]
     for form in ("analytic", "finite-difference"):
-        result = pimdhma.run(
-            make(use=use, derivatives=form, steps=60, equilibration=100, sample_every=2), f"{form}.h5"
-        )
+        result = pimdhma.run(make(use=use, derivatives=form, steps=60, equilibration=100, sample_every=2), f"{form}.h5")
     analytic, differenced = samples("analytic.h5"), samples("finite-difference.h5")
     for name in analytic:
         np.testing.assert_allclose(
@@ -131,14 +123,10 @@ def test_shifting_the_crystal_changes_no_sample(make):
         rattled(setting),
     )
     shift = setting.structure.root_masses * np.tile([0.3, -7.0, 2.0], setting.structure.atoms)
-    before, after = (
-        estimate(setting, [*ALL_ESTIMATORS, "hmaq-sg-3"], each, reference) for each in (x, x + shift)
-    )
+    before, after = (estimate(setting, [*ALL_ESTIMATORS, "hmaq-sg-3"], each, reference) for each in (x, x + shift))
     for name, columns in before.items():
         for column, values in columns.items():
-            np.testing.assert_allclose(
-                after[name][column], values, rtol=1e-8, atol=1e-7, err_msg=f"{name} {column}"
-            )
+            np.testing.assert_allclose(after[name][column], values, rtol=1e-8, atol=1e-7, err_msg=f"{name} {column}")
 
 
 @pytest.mark.parametrize("keys", [crystal(cells=[2, 3, 1], beads=7), alloy(beads=6), crystal(beads=1)])
@@ -150,9 +138,7 @@ def test_harmonic_crystal_has_no_scatter(keys):
         np.linalg.eigvalsh(model.hessian), ring.beads, ring.beta, ring.hbar
     )
     reference = PhononReference(setting, model.periodic, np.zeros(model.periodic.shape[1]))
-    for name, found in estimate(
-        setting, ["hma-phonon", "hma-cubic"], rattled(setting, 3) + 0.1, reference
-    ).items():
+    for name, found in estimate(setting, ["hma-phonon", "hma-cubic"], rattled(setting, 3) + 0.1, reference).items():
         np.testing.assert_allclose(found["energy"], energy, rtol=1e-11)
         np.testing.assert_allclose(found["kinetic_energy"], kinetic, rtol=1e-11)
         np.testing.assert_allclose(
@@ -166,22 +152,16 @@ def test_centre_of_mass_terms_with_two_masses():
     model = HarmonicCrystal(plan_of(keys))
     _, setting = setting_of(keys, model)
     ring, count = setting.ring, 200_000
-    stiffness = (
-        np.kron(plain.springs(4, ring.beta, ring.hbar), np.eye(12)) + np.kron(np.eye(4), model.hessian) / 4
-    )
+    stiffness = np.kron(plain.springs(4, ring.beta, ring.hbar), np.eye(12)) + np.kron(np.eye(4), model.hessian) / 4
     values, vectors = np.linalg.eigh(ring.beta * stiffness)
     draws = np.random.default_rng(1).normal(size=(count, 48)) / np.sqrt(np.maximum(values, 1e-2)) @ vectors.T
     energy, heat_capacity, _ = plain.harmonic_sums(np.linalg.eigvalsh(model.hessian), 4, ring.beta, ring.hbar)
     x = np.ascontiguousarray(draws.reshape(count, 4, 12).transpose(1, 0, 2))
     for name, found in estimate(setting, [*PAPER_ESTIMATORS, "hmaq-sg-2"], x).items():
         energies = Series.of_array(found["energy"])
-        capacities = Series.of_array(
-            ring.beta**2 * (found["heat_term"] + (found["energy"] - energies.mean) ** 2)
-        )
+        capacities = Series.of_array(ring.beta**2 * (found["heat_term"] + (found["energy"] - energies.mean) ** 2))
         assert abs(energies.mean - energy) < 3.5 * energies.error < 0.03, name
-        assert (
-            abs(capacities.mean - heat_capacity) < 3.5 * capacities.error < (0.1 if "hmaq" in name else 0.4)
-        ), name
+        assert abs(capacities.mean - heat_capacity) < 3.5 * capacities.error < (0.1 if "hmaq" in name else 0.4), name
 
 
 def test_cubic_mapping_equals_brute_force():
@@ -206,17 +186,11 @@ def test_cubic_mapping_equals_brute_force():
 
     def energy(y, beta):
         moves = 1e-5 * np.eye(len(y))
-        divergence = (
-            sum((velocity(y + move, beta) - velocity(y - move, beta)) @ move for move in moves) / 2e-10
-        )
+        divergence = sum((velocity(y + move, beta) - velocity(y - move, beta)) @ move for move in moves) / 2e-10
         pull = -(plain.springs(4, beta, ring.hbar) @ y.reshape(4, -1)).ravel()
         potential = np.mean([model.energy(q) for q in y.reshape(4, -1)])
         return (
-            len(y) / (2 * beta)
-            - divergence
-            + potential
-            + pull @ y / 2
-            - beta * (forces(y) + pull) @ velocity(y, beta)
+            len(y) / (2 * beta) - divergence + potential + pull @ y / 2 - beta * (forces(y) + pull) @ velocity(y, beta)
         )
 
     found = estimate(setting, ["hma-cubic"], x, PhononReference(setting, periodic, centre, c))["hma-cubic"]

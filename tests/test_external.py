@@ -14,21 +14,28 @@ from support import (
     BIN,
     PAPER_ESTIMATORS,
     ROOT,
+    alloy,
     assert_same_bits,
     cli,
     crystal,
     deck,
+    errors_apart,
     estimate,
+    plan_of,
     rattled,
     samples,
     saved_step,
     setting_of,
+    snapshots_of,
     start,
     wait_until,
     write,
 )
+from test_estimators import HarmonicCrystal
 
 import pimdhma
+from pimdhma.estimators.evaluator import make_batch
+from pimdhma.estimators.fit import Fit
 from pimdhma.estimators.reference import PhononReference
 from pimdhma.forces.connect import connect
 from pimdhma.inputs import load
@@ -36,9 +43,7 @@ from pimdhma.models.external import ExternalModel
 from pimdhma.stopping import Stop
 from pimdhma.system.statics import displaced_statics
 
-COMMON = dict(
-    lambda_star=None, density=None, lattice_constant="4.45 Å", species="Ne", temperature="15 K", beads=4
-)
+COMMON = dict(lambda_star=None, density=None, lattice_constant="4.45 Å", species="Ne", temperature="15 K", beads=4)
 COMMON |= dict(steps=20, equilibration=5, timestep="30 fs", friction="6 ps^-1", sample_every=2)
 BUILT_IN = crystal(**COMMON, epsilon="3.2 meV", sigma="2.789 Å", cutoff="5 Å")
 
@@ -51,9 +56,7 @@ def _calculators_importable(monkeypatch):
 def through_ase(options=(), **keys):
     options = {"epsilon": 0.0032, "sigma": 2.789, "cutoff": 5.0, **dict(options)}
     named = {f"model.calculator_options.{name}": value for name, value in options.items()}
-    return (
-        crystal(**COMMON | dict(kind="ase", calculator="calculators:FixedPairs", cutoff=None) | keys) | named
-    )
+    return crystal(**COMMON | dict(kind="ase", calculator="calculators:FixedPairs", cutoff=None) | keys) | named
 
 
 def test_one_configuration_built_in_and_through_ase():
@@ -64,27 +67,20 @@ def test_one_configuration_built_in_and_through_ase():
         hessian = displaced_statics(structure, evaluate, 0.002).hessian
         np.testing.assert_allclose(hessian, plan.system.statics.hessian, rtol=0, atol=1e-4 * hessian.max())
         _, external = setting_of(BUILT_IN, ExternalModel(structure, evaluate, 0.002))
-        for ours, theirs in zip(
-            built_in.model.evaluate(x[:, 0]), external.model.evaluate(x[:, 0]), strict=True
-        ):
+        for ours, theirs in zip(built_in.model.evaluate(x[:, 0]), external.model.evaluate(x[:, 0]), strict=True):
             np.testing.assert_allclose(theirs, ours, rtol=1e-10, atol=1e-14)
         names = [*PAPER_ESTIMATORS, "hma-phonon"]
         ours, theirs = (
-            estimate(each, names, x, PhononReference(each, hessian, np.zeros(12)))
-            for each in (built_in, external)
+            estimate(each, names, x, PhononReference(each, hessian, np.zeros(12))) for each in (built_in, external)
         )
     for name in names:
         for column, values in ours[name].items():
-            np.testing.assert_allclose(
-                theirs[name][column], values, rtol=1e-4 if column == "heat_term" else 1e-9
-            )
+            np.testing.assert_allclose(theirs[name][column], values, rtol=1e-4 if column == "heat_term" else 1e-9)
 
 
 @pytest.mark.parametrize("derivatives", ["analytic", "finite-difference"])
 def test_check_counts_the_force_calls_and_none_is_made_twice(derivatives):
-    keys = through_ase(
-        {"log": "calls"}, use=[*PAPER_ESTIMATORS, "hmaq-sg-2", "hma-phonon"], derivatives=derivatives
-    )
+    keys = through_ase({"log": "calls"}, use=[*PAPER_ESTIMATORS, "hmaq-sg-2", "hma-phonon"], derivatives=derivatives)
     expected = pimdhma.check(keys)["force_calls"]
     pimdhma.run(keys | deck(steps=10), "a.h5")
     result = pimdhma.run(keys, "a.h5")
@@ -111,17 +107,31 @@ def test_no_stress_means_no_pressure_and_analysis_runs_nothing(monkeypatch):
     assert "hma-phonon" in cli("analyze", "a.h5").stdout and not Path("imported").exists()
 
 
-def test_refined_force_constants_beat_the_static_ones():
-    keys = through_ase(use=["hma-phonon"], equilibration=1500, steps=1200, sample_every=6)
-    refined = pimdhma.run(keys, "refined.h5")
-    pimdhma.run(
-        BUILT_IN | deck(use=["hma-phonon"], equilibration=100, steps=12_000, sample_every=6), "static.h5"
+@pytest.mark.parametrize("stiffer", [1.0, 1.6])
+def test_force_constants_are_refined_only_where_that_helps(stiffer):
+    """A harmonic crystal that gives only forces, whose true force constants are `stiffer` times the static ones."""
+    keys = alloy(beads=4)
+    plan = plan_of(keys)
+    crystal_model, structure, static = (HarmonicCrystal(plan), plan.system.structure, plan.system.statics.hessian)
+    crystal_model.hessian *= stiffer
+    _, setting = setting_of(keys, ExternalModel(structure, crystal_model.evaluate, 1e-3))
+    fit, step = Fit(setting, static, 600, 1), 0
+    while step := fit.next_step(step):
+        snapshots = snapshots_of(setting.model, rattled(setting, 1, seed=step))
+        fit.observe(make_batch(structure, snapshots, slice(1)), step)
+    np.testing.assert_allclose(fit.state["hessian"], stiffer * static, atol=(stiffer - 1) * 0.01 * static.max() + 1e-10)
+
+
+def test_a_whole_run_fits_its_reference_and_agrees_with_the_built_in_model():
+    longer = deck(use=["hma-phonon"], equilibration=500, steps=600, sample_every=6)
+    found, built_in = (
+        pimdhma.run(through_ase() | longer, "a.h5"),
+        pimdhma.run(BUILT_IN | longer | deck(steps=30_000), "b.h5"),
     )
-    assert refined["bead_error"]["reference"] == "phonon"
-    assert (
-        samples("refined.h5")["hma-phonon/energy"].std()
-        < 0.85 * samples("static.h5")["hma-phonon/energy"].std()
-    )
+    assert found["bead_error"]["reference"] == "phonon"
+    for quantity in ("energy", "heat_capacity", "kinetic_energy", "pressure"):
+        expected = built_in["estimators"]["hma-phonon"][quantity]
+        assert errors_apart(found["estimators"]["hma-phonon"][quantity], expected["mean"], expected["error"]) < 4
 
 
 @pytest.mark.parametrize(
@@ -166,13 +176,7 @@ def test_bad_calculators(keys, words):
 
 
 SILICON = ROOT / "inputs" / "materials"
-SHORT = {
-    "state.beads": 3,
-    "run.steps": 10,
-    "run.equilibration": 4,
-    "run.sample_every": 2,
-    "state.temperature": "300 K",
-}
+SHORT = {"state.beads": 3, "run.steps": 10, "run.equilibration": 4, "run.sample_every": 2, "state.temperature": "300 K"}
 
 
 def silicon(name, **overrides):
@@ -186,12 +190,8 @@ def silicon(name, **overrides):
 def lammps_client(monkeypatch):
     import lammps
 
-    monkeypatch.setenv(
-        "LAMMPS_POTENTIALS", str(Path(lammps.__file__).parent / "share" / "lammps" / "potentials")
-    )
-    return (
-        f"{BIN / 'lmp'} -in {SILICON / 'silicon-client.lammps'} -var socket {{socket}} -log none -screen none"
-    )
+    monkeypatch.setenv("LAMMPS_POTENTIALS", str(Path(lammps.__file__).parent / "share" / "lammps" / "potentials"))
+    return f"{BIN / 'lmp'} -in {SILICON / 'silicon-client.lammps'} -var socket {{socket}} -log none -screen none"
 
 
 def test_lammps_over_a_socket_equals_lammps_through_ase(lammps_client):
@@ -203,8 +203,7 @@ def test_lammps_over_a_socket_equals_lammps_through_ase(lammps_client):
     ase.io.write("turned.extxyz", atoms)
     pimdhma.run(silicon("silicon.toml", structure="turned.extxyz"), "library.h5")
     pimdhma.run(
-        silicon("silicon-socket.toml", structure="turned.extxyz", command=lammps_client, workers=2),
-        "socket.h5",
+        silicon("silicon-socket.toml", structure="turned.extxyz", command=lammps_client, workers=2), "socket.h5"
     )
     library, served = samples("library.h5"), samples("socket.h5")
     assert "hma-phonon/pressure" in served
@@ -217,14 +216,10 @@ def test_lammps_over_a_socket_equals_lammps_through_ase(lammps_client):
 def test_tcp_listens_on_loopback_alone_and_a_client_that_hangs_up_is_reported():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    keys = through_ase(
-        kind="socket", calculator=None, port=port, steps=10**6, checkpoint_interval=0.01, use=["cvir"]
-    )
+    keys = through_ase(kind="socket", calculator=None, port=port, steps=10**6, checkpoint_interval=0.01, use=["cvir"])
     server = start("run", write({name: value for name, value in keys.items() if "options" not in name}))
     assert f"127.0.0.1:{port}" in server.stderr.readline()
-    listening = [
-        line.split()[1] for line in Path("/proc/net/tcp").read_text().splitlines() if f":{port:04X} 0" in line
-    ]
+    listening = [line.split()[1] for line in Path("/proc/net/tcp").read_text().splitlines() if f":{port:04X} 0" in line]
     assert listening == [f"0100007F:{port:04X}"]
     driver = [BIN / "i-pi-py_driver", "-a", "127.0.0.1", "-p", str(port), "-m", "harmonic", "-o", "1e-5"]
     client = subprocess.Popen(driver, stdout=subprocess.DEVNULL)
@@ -237,11 +232,7 @@ def test_tcp_listens_on_loopback_alone_and_a_client_that_hangs_up_is_reported():
 
 
 def test_a_client_that_never_comes():
-    keys = {
-        name: value
-        for name, value in through_ase(kind="socket", calculator=None).items()
-        if "options" not in name
-    }
+    keys = {name: value for name, value in through_ase(kind="socket", calculator=None).items() if "options" not in name}
     with pytest.raises(pimdhma.RunError, match="exited with status 4"):
         pimdhma.run(keys | deck(command="exit 4 # {socket}"), "a.h5")
     with pytest.raises(pimdhma.RunError, match="0 of 1 clients"):

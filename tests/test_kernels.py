@@ -26,9 +26,7 @@ def plain_gaussians(key, count):
     words = (state ^ (state >> 31)).reshape(-1, 2, 8)
     uniform = (words >> 12) / 2.0**52
     radius, angle = np.sqrt(-2 * np.log(1 - uniform[:, 0])), np.pi * (uniform[:, 1] - 0.5)
-    return np.stack(
-        [radius * np.cos(angle) * np.where(words[:, 1] & 1, -1, 1), radius * np.sin(angle)], 1
-    ).ravel()
+    return np.stack([radius * np.cos(angle) * np.where(words[:, 1] & 1, -1, 1), radius * np.sin(angle)], 1).ravel()
 
 
 @numba.njit
@@ -73,14 +71,7 @@ def tabulated():
     ("keys", "potentials", "beads", "tolerance"),
     [(crystal, {"X-X": plain.lennard_jones()}, beads, 1e-11) for beads in (1, 2, 5, 17)]
     + [(alloy, ALLOY_POTENTIALS, beads, 1e-11) for beads in (1, 9)]
-    + [
-        (
-            lambda **keys: crystal(lattice="hcp", cells=[3, 2, 1], **keys),
-            {"X-X": plain.lennard_jones()},
-            3,
-            1e-11,
-        )
-    ]
+    + [(lambda **keys: crystal(lattice="hcp", cells=[3, 2, 1], **keys), {"X-X": plain.lennard_jones()}, 3, 1e-11)]
     + [(lambda **keys: crystal(**tabulated(), **keys), {"X-X": plain.lennard_jones()}, 3, 1e-8)],
 )
 def test_pair_model(keys, potentials, beads, tolerance):
@@ -143,7 +134,5 @@ def test_tail_correction_completes_the_lattice_sum():
         plan, setting = setting_of(crystal(cutoff=cutoff, tail_correction=True))
         energy, _, virial = setting.model.evaluate(np.zeros((1, 96)))
         assert (energy[0] + plan.system.tail[0]) / 32 == pytest.approx(repulsion - attraction, rel=1e-6)
-        assert (virial[0] + plan.system.tail[1]) / 32 == pytest.approx(
-            6 * attraction - 12 * repulsion, rel=1e-5
-        )
+        assert (virial[0] + plan.system.tail[1]) / 32 == pytest.approx(6 * attraction - 12 * repulsion, rel=1e-5)
     assert plan_of(crystal()).system.tail == (0, 0)

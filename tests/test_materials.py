@@ -17,12 +17,7 @@ from pimdhma.system import table
 
 EPSILON, SIGMA, MASS = 36.8 * constants.k, 2.789e-10, 20.18 * constants.atomic_mass
 NEON = dict(
-    lambda_star=None,
-    temperature="18.4 K",
-    sigma="2.789 Å",
-    epsilon="36.8 K",
-    mass="20.18 u",
-    cutoff="0.8367 nm",
+    lambda_star=None, temperature="18.4 K", sigma="2.789 Å", epsilon="36.8 K", mass="20.18 u", cutoff="0.8367 nm"
 )
 NEON |= dict(density=None, lattice_constant=f"{2.789 * 4 ** (1 / 3)} Angstrom")
 
@@ -32,8 +27,7 @@ def test_neon_in_physical_units_equals_the_reduced_deck():
     picosecond = 1e-12 / (SIGMA * np.sqrt(MASS / EPSILON))
     lambda_star = constants.hbar / (SIGMA * np.sqrt(MASS * EPSILON))
     reduced = pimdhma.run(
-        crystal(lambda_star=lambda_star, timestep=0.025 * picosecond, friction=6 / picosecond, **shared),
-        "a.h5",
+        crystal(lambda_star=lambda_star, timestep=0.025 * picosecond, friction=6 / picosecond, **shared), "a.h5"
     )
     physical = pimdhma.run(crystal(**NEON, timestep="25 fs", friction="6 ps^-1", **shared), "b.h5")
     scales = {"heat_capacity": 1, "pressure": EPSILON / SIGMA**3 / 1e9} | dict.fromkeys(
@@ -46,9 +40,7 @@ def test_neon_in_physical_units_equals_the_reduced_deck():
                     reduced["estimators"][name][quantity][part] * scales[quantity], rel=1e-6
                 )
     assert physical["temperature"] == 18.4 and physical["timestep"] == 25
-    assert all(
-        heading in cli("analyze", "b.h5").stdout for heading in ("E (eV)", "P (GPa)", "C_V (k_B)", "18.4 K")
-    )
+    assert all(heading in cli("analyze", "b.h5").stdout for heading in ("E (eV)", "P (GPa)", "C_V (k_B)", "18.4 K"))
 
 
 @pytest.mark.parametrize(
@@ -71,18 +63,13 @@ def test_units(dimension, text, value):
 
 
 def from_file(name, **keys):
-    return crystal(
-        **NEON | dict(lattice_constant=None, mass=None, structure=str(Path(name).absolute())) | keys
-    )
+    return crystal(**NEON | dict(lattice_constant=None, mass=None, structure=str(Path(name).absolute())) | keys)
 
 
 @pytest.mark.parametrize("name", ["ne.extxyz", "ne.cif", "POSCAR"])
 def test_a_triclinic_cell_from_a_file_is_the_same_crystal(name):
     ase.io.write(name, ase.build.bulk("Ne", "fcc", 2.789 * 4 ** (1 / 3)))
-    primitive, named = (
-        plan_of(from_file(name, cells=3)),
-        plan_of(crystal(**NEON | dict(mass=None, species="Ne"))),
-    )
+    primitive, named = (plan_of(from_file(name, cells=3)), plan_of(crystal(**NEON | dict(mass=None, species="Ne"))))
     assert primitive.system.structure.atoms == 27
     assert primitive.system.statics.energy / 27 == pytest.approx(named.system.statics.energy / 32, rel=1e-6)
     assert primitive.frequencies == pytest.approx(named.frequencies, rel=1e-6)
@@ -115,11 +102,7 @@ def test_an_archive_holds_its_structure_and_table():
     ase.io.write("ne.extxyz", ase.build.bulk("Ne", "fcc", 4.45, cubic=True))
     r = np.linspace(1.8, 10, 800)
     np.savetxt(
-        "ne.csv",
-        np.column_stack([r, plain.lennard_jones(36.8, 2.789)(r)]),
-        delimiter=",",
-        header="r,u",
-        comments="",
+        "ne.csv", np.column_stack([r, plain.lennard_jones(36.8, 2.789)(r)]), delimiter=",", header="r,u", comments=""
     )
     tabulated = dict(
         kind="table", table="ne.csv", table_units=["Å", "K"], sigma=None, epsilon=None, structure="ne.extxyz"
@@ -151,11 +134,7 @@ def test_a_spline_has_a_smooth_second_derivative_and_invents_nothing():
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [
-        ("1,0;2,5\n" * 9, "line 1: need two numbers"),
-        ("1 2\n1 3\n", "line 2: r must"),
-        ("1 2\n", "at least 8"),
-    ],
+    [("1,0;2,5\n" * 9, "line 1: need two numbers"), ("1 2\n1 3\n", "line 2: r must"), ("1 2\n", "at least 8")],
 )
 def test_bad_tables(text, cause):
     with pytest.raises(pimdhma.InputError, match=cause):

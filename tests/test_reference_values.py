@@ -94,15 +94,12 @@ def test_fitted_reference_of_the_crystal():
 
 def test_estimators_agree_for_two_species():
     result = pimdhma.run(
-        alloy(temperature=0.3, beads=6, steps=150_000, sample_every=10, timestep=0.004, use=ALL_ESTIMATORS),
-        "a.h5",
+        alloy(temperature=0.3, beads=6, steps=150_000, sample_every=10, timestep=0.004, use=ALL_ESTIMATORS), "a.h5"
     )
     best = result["estimators"]["hma-cubic"]
     for name, entry in result["estimators"].items():
         for quantity in ("energy", "heat_capacity"):
-            assert errors_apart(entry[quantity], best[quantity]["mean"], best[quantity]["error"]) < LIMIT, (
-                name
-            )
+            assert errors_apart(entry[quantity], best[quantity]["mean"], best[quantity]["error"]) < LIMIT, name
     assert_mechanical_forms_agree(result)
 
 
@@ -116,9 +113,7 @@ def test_classical_pressure_tends_to_the_static_value():
 
 def test_morse_bond():
     """Hydrogen's bond. Its levels are ħω(v + ½) − [ħω(v + ½)]²/4D."""
-    keys = deck(
-        kind="morse-bond", depth="4.7446 eV", alpha="1.9426 1/Å", mass="0.50391 u", temperature="1500 K"
-    )
+    keys = deck(kind="morse-bond", depth="4.7446 eV", alpha="1.9426 1/Å", mass="0.50391 u", temperature="1500 K")
     keys |= deck(beads=16, steps=400_000, sample_every=4, seed=1, use=ALL_ESTIMATORS)
     exact, thermal = pimdhma.exact(keys), 1500 * 8.617333262e-5
     quanta = 0.0646541513 * 1.9426 * np.sqrt(2 * 4.7446 / 0.50391) * (np.arange(12) + 0.5)
@@ -173,9 +168,7 @@ def test_bead_extrapolation_reaches_the_continuum():
 
 @pytest.mark.parametrize(("temperature", "beads"), [(0.1, 2), (0.1, 16), (0.01, 3), (0.002, 4096), (5, 3)])
 def test_exact_gives_the_harmonic_closed_form(temperature, beads):
-    exact = pimdhma.exact(
-        oscillator(k3=0, k4=0, omega=2.0, lambda_star=0.5, temperature=temperature, beads=beads)
-    )
+    exact = pimdhma.exact(oscillator(k3=0, k4=0, omega=2.0, lambda_star=0.5, temperature=temperature, beads=beads))
     found = [exact[name] for name in ("energy", "heat_capacity", "kinetic_energy")]
     assert found == pytest.approx(plain.harmonic_sums([4.0], beads, 1 / temperature, 0.5), abs=1e-6)
     assert exact["energy_continuum"] == pytest.approx(0.5 / np.tanh(0.5 / temperature), abs=1e-6)

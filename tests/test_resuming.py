@@ -48,9 +48,7 @@ def run_in_pieces(keys, path, threads=(1,)):
 @pytest.mark.parametrize(
     "keys",
     [
-        oscillator(
-            beads=37, steps=2500, equilibration=800, sample_every=2, phonon_every=6, use=ALL_ESTIMATORS
-        ),
+        oscillator(beads=37, steps=2500, equilibration=800, sample_every=2, phonon_every=6, use=ALL_ESTIMATORS),
         crystal(beads=19, steps=300, equilibration=450, use=ALL_ESTIMATORS),
         crystal(beads=1, steps=300, equilibration=450),
         alloy(beads=12, steps=300, equilibration=1200, sample_every=3, use=ALL_ESTIMATORS),
@@ -88,18 +86,9 @@ def test_finished_output_is_left_alone_and_other_physics_is_refused():
     write(oscillator(timestep=0.05))
     first, content = cli("run", "deck.toml").stdout, Path("deck.h5").read_bytes()
     assert cli("run", "deck.toml").stdout == first
-    message = cli(
-        "run", "deck.toml", "--set", "state.temperature=2", "--set", "model.k4=0.2", status=2
-    ).stderr
-    assert (
-        "state.temperature: was 1.0, now 2.0" in message
-        and "model.k4" in message
-        and "--overwrite" in message
-    )
-    for changes, name in [
-        (deck(), "run.timestep"),
-        (deck(timestep=0.05, k3=None) | {"model.k3": 0}, "model.k3"),
-    ]:
+    message = cli("run", "deck.toml", "--set", "state.temperature=2", "--set", "model.k4=0.2", status=2).stderr
+    assert "state.temperature: was 1.0, now 2.0" in message and "model.k4" in message and "--overwrite" in message
+    for changes, name in [(deck(), "run.timestep"), (deck(timestep=0.05, k3=None) | {"model.k3": 0}, "model.k3")]:
         with pytest.raises(pimdhma.InputError, match=name):
             pimdhma.run(oscillator() | changes, "deck.h5")
     assert pimdhma.run(oscillator(timestep=0.05, omega=1, seed=None), "deck.h5")["complete"]
@@ -153,9 +142,7 @@ def test_walltime():
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_sixty_kills_at_random_moments():
     """A checkpoint follows every few steps, so that most of the time goes into writing. Forks start at once."""
-    keys = crystal(
-        beads=64, steps=10**5, equilibration=450, sample_every=2, phonon_every=10, checkpoint_interval=1e-6
-    )
+    keys = crystal(beads=64, steps=10**5, equilibration=450, sample_every=2, phonon_every=10, checkpoint_interval=1e-6)
     pimdhma.run(keys | deck(steps=10), "warm.h5")
     chance, steps = random.Random(1), [-1]
     for kill in range(60):
@@ -240,19 +227,12 @@ def test_resuming_on_another_kind_of_cpu():
     pimdhma.run(write(keys))
     cli("run", "deck.toml", "--set", "run.steps=200", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
     pimdhma.run(keys | deck(steps=200), "here.h5")
-    np.testing.assert_allclose(
-        samples("deck.h5")["hmaq-nm/energy"], samples("here.h5")["hmaq-nm/energy"], rtol=1e-9
-    )
+    np.testing.assert_allclose(samples("deck.h5")["hmaq-nm/energy"], samples("here.h5")["hmaq-nm/energy"], rtol=1e-9)
 
 
 def test_target_error_stops_the_run_at_a_step_that_no_split_changes():
     keys = oscillator(
-        temperature=0.5,
-        beads=40,
-        steps=10**6,
-        equilibration=1000,
-        sample_every=4,
-        target_heat_capacity_error=0.004,
+        temperature=0.5, beads=40, steps=10**6, equilibration=1000, sample_every=4, target_heat_capacity_error=0.004
     )
     result = pimdhma.run(keys, "a.h5")
     best = result["estimators"][result["best"]["heat_capacity"]]["heat_capacity"]
@@ -265,9 +245,7 @@ def test_target_error_stops_the_run_at_a_step_that_no_split_changes():
 
 
 def test_a_loose_target_waits_for_a_sound_error_bar_and_a_tight_one_hits_the_cap():
-    loose = pimdhma.run(
-        oscillator(beads=20, steps=10**6, equilibration=1000, target_energy_error=1.0), "a.h5"
-    )
+    loose = pimdhma.run(oscillator(beads=20, steps=10**6, equilibration=1000, target_energy_error=1.0), "a.h5")
     assert loose["steps"] >= 5000 and not loose["warnings"]
     tight = pimdhma.run(oscillator(steps=30_000, target_energy_error=1e-6), "b.h5")
     assert tight["steps"] == 30_000 and "target-missed" in codes(tight)

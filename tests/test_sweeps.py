@@ -59,9 +59,7 @@ def test_adding_a_value_runs_only_the_new_points_and_seeds_follow_the_point():
     stamps = {path: path.stat().st_mtime_ns for path in Path("deck").iterdir()}
     write(oscillator(seed=None), extra="[sweep]\nstate.temperature = [0.7, 0.50, 1]\n")
     after = pimdhma.run("deck.toml")
-    assert [after[0], after[2]] == before and all(
-        path.stat().st_mtime_ns == stamp for path, stamp in stamps.items()
-    )
+    assert [after[0], after[2]] == before and all(path.stat().st_mtime_ns == stamp for path, stamp in stamps.items())
     seed = int(Path("deck/seed.txt").read_text())
     alone = pimdhma.run("deck.toml", "alone", overrides={"run.seed": seed, "sweep.state.temperature": [0.7]})
     assert alone == after[1]
@@ -71,21 +69,14 @@ def test_adding_a_value_runs_only_the_new_points_and_seeds_follow_the_point():
 
 def test_one_failed_point_does_not_stop_the_rest():
     done = cli("run", write(oscillator(), extra='[sweep]\n"run.timestep" = [1.9, 0.1, 0.2]\n'), status=1)
-    assert (
-        "1 of 3 points failed" in done.stderr and "timestep=1.9_replica=1.h5: the run blew up" in done.stderr
-    )
+    assert "1 of 3 points failed" in done.stderr and "timestep=1.9_replica=1.h5: the run blew up" in done.stderr
     assert [row["complete"] for row in pimdhma.analyze("deck")] == [True, True, False]
 
 
 @pytest.mark.parametrize("ranks", [0, 2])
 def test_a_stopped_sweep_resumes(ranks):
     keys = oscillator(
-        beads=64,
-        steps=40_000_000,
-        equilibration=700,
-        sample_every=100,
-        checkpoint_interval=0.05,
-        use=["cvir"],
+        beads=64, steps=40_000_000, equilibration=700, sample_every=100, checkpoint_interval=0.05, use=["cvir"]
     )
     write(keys, extra="[sweep]\nreplicas = 3\n")
     if ranks:

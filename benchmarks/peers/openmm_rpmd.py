@@ -53,10 +53,7 @@ def simulation(case: Case) -> tuple[Any, Any]:
     system.addForce(force)
 
     integrator = openmm.RPMDIntegrator(
-        case.beads,
-        case.temperature * EPSILON / BOLTZMANN,
-        case.friction / time_unit,
-        case.timestep * time_unit,
+        case.beads, case.temperature * EPSILON / BOLTZMANN, case.friction / time_unit, case.timestep * time_unit
     )
     integrator.setRandomNumberSeed(1)
     context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("CPU"), {"Threads": "1"})

@@ -40,19 +40,12 @@ class Series:
         sums, squares, excerpt, stride = np.zeros(bins), 0.0, [], -(-count // _EXCERPT)
         for first in range(0, count, _CHUNK):
             values = read(slice(first, min(count, first + _CHUNK))) - origin
-            sums += np.bincount(
-                np.searchsorted(edges, first + np.arange(len(values)), "right") - 1, values, bins
-            )
+            sums += np.bincount(np.searchsorted(edges, first + np.arange(len(values)), "right") - 1, values, bins)
             excerpt.append(origin + values[-first % stride :: stride])
             squares += float((values**2).sum())
         variance = max(0.0, squares / count - (sums.sum() / count) ** 2)
         return cls(
-            origin + sums / np.diff(edges),
-            np.diff(edges),
-            blocks,
-            variance,
-            np.concatenate(excerpt),
-            1e-6 * scale,
+            origin + sums / np.diff(edges), np.diff(edges), blocks, variance, np.concatenate(excerpt), 1e-6 * scale
         )
 
     @classmethod
@@ -65,9 +58,7 @@ class Series:
 
     @cached_property
     def mean(self) -> float:
-        return float(
-            self.bin_means[0] + np.average(self.bin_means - self.bin_means[0], weights=self.bin_counts)
-        )
+        return float(self.bin_means[0] + np.average(self.bin_means - self.bin_means[0], weights=self.bin_counts))
 
     def _grouped(self, size: int) -> tuple[Floats, Ints]:
         starts = np.arange(len(self.bin_means) // size) * size
@@ -76,11 +67,7 @@ class Series:
 
     def error_with(self, bins_per_block: int) -> float:
         deviations, counts = self._grouped(bins_per_block)
-        return (
-            math.sqrt(counts @ deviations**2 / (len(counts) - 1) / self.count)
-            if len(counts) > 1
-            else math.nan
-        )
+        return math.sqrt(counts @ deviations**2 / (len(counts) - 1) / self.count) if len(counts) > 1 else math.nan
 
     @cached_property
     def block_means(self) -> Floats:

@@ -25,15 +25,16 @@ def has_failed(run: Run) -> bool:
 def run_warnings(run: Run) -> Iterator[str]:
     if has_failed(run):
         what = "blew up" if run.header.status == Status.BLEW_UP else "lost an atom from its site"
-        yield f"failed: the run {what}, so do not use its samples. Mend: run afresh with a shorter run.timestep or a lower temperature."
+        yield (
+            f"failed: the run {what}, so do not use its samples. "
+            "Mend: run afresh with a shorter run.timestep or a lower temperature."
+        )
     elif not run.header.finished:
         yield (
             f"incomplete: {run.steps + run.discarded} of {run.deck['run.steps']} production steps are saved. "
             "Mend: wait, or run the same command again."
         )
-    elif run.header.status == Status.COMPLETE and any(
-        name.startswith("run.target_") for name in run.deck.values
-    ):
+    elif run.header.status == Status.COMPLETE and any(name.startswith("run.target_") for name in run.deck.values):
         missed = [
             QUANTITIES[name].symbol
             for name in ("energy", "heat_capacity")
@@ -44,7 +45,7 @@ def run_warnings(run: Run) -> Iterator[str]:
             )
         ]
         if missed:
-            yield f"target-missed: run.steps ran out before the target error of {' and '.join(missed)}. Mend: raise run.steps."
+            yield f"target-missed: the steps ran out before the target for {', '.join(missed)}. Mend: raise run.steps."
     yield from run.warnings
     fewest = min(found["energy"].count if found else 0 for found in run.series.values())
     if fewest < 2 * run.blocks or run.blocks < _FEWEST_BLOCKS:
@@ -59,9 +60,7 @@ def run_warnings(run: Run) -> Iterator[str]:
 
 
 def _short_blocks(run: Run) -> Iterator[str]:
-    names = [
-        name for name, found in run.series.items() if not all(s.has_long_blocks() for s in found.values())
-    ]
+    names = [name for name, found in run.series.items() if not all(s.has_long_blocks() for s in found.values())]
     if names:
         yield (
             f"short-blocks: blocks of {run.steps / run.blocks:.3g} steps are short against the correlation time (about "
@@ -86,18 +85,13 @@ def _disagreement(run: Run) -> Iterator[str]:
         have = {name: found[quantity] for name, found in run.series.items() if quantity in found}
         ranked = sorted(have, key=lambda name: have[name].error)
         pairs += [
-            (
-                quantity,
-                ranked[0],
-                name,
-                have[name].block_means - have[ranked[0]].block_means,
-                have[name].resolution,
-            )
+            (quantity, ranked[0], name, have[name].block_means - have[ranked[0]].block_means, have[name].resolution)
             for name in ranked[1:]
             if have[name].blocks == have[ranked[0]].blocks >= _FEWEST_BLOCKS
         ]
     found = [
-        f"{QUANTITIES[quantity].symbol} of {other} and {best} by {abs(gaps.mean()):.2g} ({abs(gaps.mean()) / error:.0f} errors)"
+        f"{QUANTITIES[quantity].symbol} of {other} and {best} by {abs(gaps.mean()):.2g} "
+        f"({abs(gaps.mean()) / error:.0f} errors)"
         for quantity, best, other, gaps, resolution in pairs
         if improbable(
             gaps.mean(),
@@ -117,10 +111,7 @@ def harmonic_bead_error(run: Run) -> dict[str, tuple[float, float]]:
     """For E and C_V: the harmonic reference at this bead count less the continuum, and the continuum, for each atom."""
     finite = np.sum(run.ring.harmonic(run.reference_frequencies), axis=1) / run.atoms
     continuum = np.sum(run.ring.harmonic_continuum(run.reference_frequencies), axis=1) / run.atoms
-    return {
-        name: (float(a - b), float(b))
-        for name, a, b in zip(_TOLERATED_BEAD_ERROR, finite, continuum, strict=True)
-    }
+    return {name: (float(a - b), float(b)) for name, a, b in zip(_TOLERATED_BEAD_ERROR, finite, continuum, strict=True)}
 
 
 def bead_warnings(run: Run, estimators: dict[str, Any]) -> Iterator[str]:

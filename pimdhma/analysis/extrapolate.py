@@ -61,14 +61,10 @@ def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
     for group in groups.values():
         settings = group[0].settings | {limit.key: None}
         if len({point.result[limit.field] for point in group}) > 1:
-            limits.append(
-                Point([run for point in group for run in point.runs], settings, _fitted(group, name))
-            )
+            limits.append(Point([run for point in group for run in point.runs], settings, _fitted(group, name)))
         else:  # It stays in the list, so that nothing goes missing unnoticed.
             result = copy.deepcopy(group[0].result)
-            result["warnings"].append(
-                f"not-extrapolated: this point has one value of {limit.key}. Mend: run another."
-            )
+            result["warnings"].append(f"not-extrapolated: this point has one value of {limit.key}. Mend: run another.")
             limits.append(Point(group[0].runs, group[0].settings, result))
     if all(point.settings.get(limit.key) is not None or limit.key not in point.settings for point in limits):
         raise InputError(
@@ -83,9 +79,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
     for estimator in dict.fromkeys(estimator for each in results for estimator in each["estimators"]):
         entry: dict[str, Any] = {}
         for quantity in QUANTITIES:
-            values = [
-                (each[limit.field], each["estimators"].get(estimator, {}).get(quantity)) for each in results
-            ]
+            values = [(each[limit.field], each["estimators"].get(estimator, {}).get(quantity)) for each in results]
             rows = [
                 (limit.abscissa(at), value["mean"], value["error"])
                 for at, value in values
@@ -104,9 +98,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         for warning in each["warnings"]
         if warning.partition(":")[0] != _ANSWERED.get(name)
     ]
-    if poor := [
-        label for label, chance in chances.items() if chance is not None and chance < _POOR_FIT / len(chances)
-    ]:
+    if poor := [label for label, chance in chances.items() if chance is not None and chance < _POOR_FIT / len(chances)]:
         warnings.append(
             f"poor-fit: a line in {limit.variable} does not describe {', '.join(poor[:4])}. Mend: leave out the "
             "points that are farthest from the limit, and add nearer ones."
@@ -121,8 +113,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         "from": [each[limit.field] for each in results],
     }
     result |= {
-        total: sum(each[total] for each in results)
-        for total in ("steps", "discarded_steps", "samples", "replicas")
+        total: sum(each[total] for each in results) for total in ("steps", "discarded_steps", "samples", "replicas")
     }
     result |= {
         "seeds": [seed for each in results for seed in each["seeds"]],

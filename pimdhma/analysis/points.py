@@ -63,8 +63,7 @@ def pool(runs: Sequence[Run], continuum: bool = False) -> list[Point]:
             )
         groups.setdefault(identity(_settings(run)), []).append(run)
     points = sorted(
-        (Point(group, _settings(group[0]), _result(group, continuum)) for group in groups.values()),
-        key=_order,
+        (Point(group, _settings(group[0]), _result(group, continuum)) for group in groups.values()), key=_order
     )
     for name in varying(points):
         for point in points:
@@ -75,9 +74,7 @@ def pool(runs: Sequence[Run], continuum: bool = False) -> list[Point]:
 def varying(points: Sequence[Point]) -> list[str]:
     """The keys that tell the points apart: those that were swept, if they are enough."""
     names = list(dict.fromkeys(name for point in points for name in point.settings))
-    differing = [
-        name for name in names if len({identity({name: point.settings.get(name)}) for point in points}) > 1
-    ]
+    differing = [name for name in names if len({identity({name: point.settings.get(name)}) for point in points}) > 1]
     swept = [name for name in differing if all(name in point.runs[0].deck.point for point in points)]
     told_apart = {identity({name: point.settings[name] for name in swept}) for point in points}
     return swept if len(told_apart) == len(points) else differing
@@ -93,9 +90,7 @@ def _pooled(runs: Sequence[Run], estimator: str) -> dict[str, Any]:
     entry: dict[str, Any] = {name: {"mean": None, "error": None} for name in ("energy", "heat_capacity")}
     for quantity in having[0].series[estimator] if having else ():
         series = [run.series[estimator][quantity] for run in having]
-        weights = np.array(
-            [each.count * run.every[estimator] for each, run in zip(series, having, strict=True)], float
-        )
+        weights = np.array([each.count * run.every[estimator] for each, run in zip(series, having, strict=True)], float)
         weights /= weights.sum()
         error = float(np.linalg.norm(weights * [each.error for each in series]))
         entry[quantity] = {"mean": float(weights @ [each.mean for each in series]), "error": _finite(error)}
@@ -129,9 +124,7 @@ def _result(runs: Sequence[Run], continuum: bool) -> Result:
     used = [run for run in runs if not diagnostics.has_failed(run)] or runs
     first = max(used, key=lambda run: run.reference == "phonon")
     deck, physical = first.deck, first.deck.physical
-    estimators = {
-        name: _pooled(used, name) for name in dict.fromkeys(name for run in used for name in run.series)
-    }
+    estimators = {name: _pooled(used, name) for name in dict.fromkeys(name for run in used for name in run.series)}
     bead_error = {name: error for name, (error, _) in diagnostics.harmonic_bead_error(first).items()}
     warnings = [
         warning.replace(": ", f": {run.path.name}: ", 1) if len(runs) > 1 else warning
@@ -162,8 +155,7 @@ def _result(runs: Sequence[Run], continuum: bool) -> Result:
         "status": Status(worst.status).name.lower(),
         "replicas": len(used),
         "seeds": [run.deck["run.seed"] for run in used],
-        "units": unit_of
-        | {"temperature": "K" if physical else "reduced", "timestep": "fs" if physical else "reduced"},
+        "units": unit_of | {"temperature": "K" if physical else "reduced", "timestep": "fs" if physical else "reduced"},
         "estimators": estimators,
         "best": rank(estimators),
         "bead_error": bead_error | {"reference": first.reference, "subtracted": continuum},

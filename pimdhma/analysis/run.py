@@ -38,11 +38,7 @@ class Run:
 
     def longest_correlation(self) -> float:
         """In steps."""
-        times = [
-            s.correlation_time * self.every[name]
-            for name, found in self.series.items()
-            for s in found.values()
-        ]
+        times = [s.correlation_time * self.every[name] for name, found in self.series.items() for s in found.values()]
         return max(times, default=0.0)
 
 
@@ -51,20 +47,13 @@ def summarise(output: Output, blocks: int | str = DEFAULT_BLOCKS, discard: float
     if isinstance(blocks, str):
         run = summarise(output, DEFAULT_BLOCKS, discard)
         length = max(_AUTO_BLOCK_TIMES * run.longest_correlation(), 2 * max(run.every.values()))
-        return summarise(
-            output, int(np.clip(run.steps / length, _FEWEST_AUTO_BLOCKS, DEFAULT_BLOCKS)), discard
-        )
+        return summarise(output, int(np.clip(run.steps / length, _FEWEST_AUTO_BLOCKS, DEFAULT_BLOCKS)), discard)
     produced = max(0, output.header.step - output.deck["run.equilibration"])
     discarded = int(discard * produced if discard < 1 else discard)
     if discarded and discarded >= produced:
-        raise InputError(
-            f"--discard {discarded} leaves nothing of the {produced} production steps in {output.path}"
-        )
+        raise InputError(f"--discard {discarded} leaves nothing of the {produced} production steps in {output.path}")
     every = {name: output.every(name) for name in output.estimators}
-    series = {
-        name: _series(output, name, discarded // every[name], produced // every[name], blocks)
-        for name in every
-    }
+    series = {name: _series(output, name, discarded // every[name], produced // every[name], blocks) for name in every}
     fitted, static = output.fitted_squared_frequencies(), output.static_squared_frequencies
     einstein = output.einstein_frequencies[output.structure.coordinate_species]
     return Run(
@@ -113,7 +102,5 @@ def _series(output: Output, estimator: str, first: int, stop: int, blocks: int) 
                     heat_capacity_series(reader("energy"), read, found["energy"].mean * output.atoms, beta),
                     1.0,
                 )
-            found[name] = reduced(
-                read, output.atoms if quantity.extensive else 1, scale if quantity.extensive else 0.0
-            )
+            found[name] = reduced(read, output.atoms if quantity.extensive else 1, scale if quantity.extensive else 0.0)
     return found

@@ -61,9 +61,7 @@ def _define_operator(operators: list[Callable[..., Any]], on_floats: str, on_wor
         vector = left if isinstance(left, Vector) else right
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b = (
-                _spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True)
-            )
+            a, b = (_spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
             if vector.element == types.float64:
                 return getattr(builder, on_floats)(a, b, flags=("contract",))
             return getattr(builder, on_words)(a, b)
@@ -109,9 +107,7 @@ def lane_numbers(typing: Any, lanes: Any) -> Any:
 def reinterpret(typing: Any, value: Any) -> Any:
     """The bits of doubles as words, or the reverse."""
     vector = Vector(types.uint64 if value.element == types.float64 else types.float64, value.width)
-    return vector(value), lambda context, builder, _, args: builder.bitcast(
-        args[0], context.get_value_type(vector)
-    )
+    return vector(value), lambda context, builder, _, args: builder.bitcast(args[0], context.get_value_type(vector))
 
 
 @intrinsic
@@ -176,9 +172,7 @@ def sqrt(typing: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{value.width}f64"), args
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{value.width}f64"), args)
 
     return value(value), generate
 
@@ -219,16 +213,7 @@ def for_columns(body: Callable[..., None], start: int, stop: int, args: tuple[An
 
 def _tile_mover(to_lanes: bool) -> Any:
     @intrinsic
-    def move(
-        typing: Any,
-        rows: Any,
-        start: Any,
-        stride: Any,
-        count: Any,
-        scale: Any,
-        packed: Any,
-        offset: Any,
-    ) -> Any:
+    def move(typing: Any, rows: Any, start: Any, stride: Any, count: Any, scale: Any, packed: Any, offset: Any) -> Any:
         width = scale.width
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:

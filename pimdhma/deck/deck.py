@@ -10,6 +10,7 @@ from typing import Any
 from pimdhma.deck.keys import EXTERNAL, KEYS, PAIR_KEYS, Role, key_named
 from pimdhma.deck.text import to_toml
 from pimdhma.deck.values import FILE, Real
+from pimdhma.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,7 @@ class Deck:
 
     def under(self, table: str) -> dict[str, Any]:
         """The entries of a table whose names the user chooses."""
-        return {
-            name.removeprefix(table + "."): self[name] for name in self.values if name.startswith(table + ".")
-        }
+        return {name.removeprefix(table + "."): self[name] for name in self.values if name.startswith(table + ".")}
 
     @property
     def pair_names(self) -> list[str]:
@@ -65,9 +64,11 @@ class Deck:
         if name in self:
             return self
         kind = key_named(name).type
-        return self.updated(
-            {name: kind.spell(value, self.physical, digits) if isinstance(kind, Real) else value}
-        )
+        value = kind.spell(value, self.physical, digits) if isinstance(kind, Real) else value
+        try:
+            return self.updated({name: kind.clean(value, self.physical)})
+        except ValueError as error:
+            raise InputError(f"{name} would be {value} here, but it {error}; check the deck's scales") from None
 
     def with_fixed_defaults(self) -> "Deck":
         """Every default written out, in the order of the reference."""
@@ -77,9 +78,7 @@ class Deck:
                 values.setdefault(key.name, key.default)
         order = {key.name: index for index, key in enumerate(KEYS)}
         after_model = order["state.temperature"] - 0.5
-        return replace(
-            self, values=dict(sorted(values.items(), key=lambda item: order.get(item[0], after_model)))
-        )
+        return replace(self, values=dict(sorted(values.items(), key=lambda item: order.get(item[0], after_model))))
 
     def meaning(self, name: str) -> Any:
         """What a key says, however it is spelt: a file is its content, and a quantity is its size."""

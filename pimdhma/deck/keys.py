@@ -118,7 +118,7 @@ KEYS = [
 
     _control("run.steps", Count(), "Production steps; the cap, if there is a target"),
     _sampling("run.equilibration", Count(0), "Steps before production", otherwise="steps / 10", takes_auto=True),
-    Key("run.timestep", Real(units.TIME), "Time step", otherwise="0.15/ω for a crystal; 0.1/ω for a well, "
+    Key("run.timestep", Real(units.TIME), "Time step", otherwise="0.15/ω for a crystal; 0.2/ω for a well, "
         "with its anharmonic stiffening", takes_auto=True),
     _sampling("run.friction", Real(units.RATE), "Langevin friction", otherwise="ω", takes_auto=True),
     _sampling("run.sample_every", Count(), "Steps between samples", 1),
@@ -141,9 +141,7 @@ KEYS = [
 # fmt: on
 
 _PER_PAIR = [Key("model.pairs.*.kind", Choice(PAIR_KINDS), "", otherwise="inherited", kinds=PAIR_KINDS)] + [
-    replace(
-        key, name=key.name.replace(".", ".pairs.*."), default=None, otherwise="inherited", kinds=PAIR_KINDS
-    )
+    replace(key, name=key.name.replace(".", ".pairs.*."), default=None, otherwise="inherited", kinds=PAIR_KINDS)
     for key in PAIR_KEYS
 ]
 _PATTERNS = [(re.compile(re.escape(key.name).replace(r"\*", ".+")), key) for key in KEYS + _PER_PAIR]
@@ -171,11 +169,7 @@ def suggest_key(name: str) -> str | None:
     names = [key.name for key in KEYS if "*" not in key.name]
     guess = values.closest(word, {full.partition(".")[2] for full in names})
     matches = [full for full in names if full.partition(".")[2] == guess]
-    return (
-        values.closest(name, matches)
-        or next(iter(matches), None)
-        or values.closest(name, [k.name for k in KEYS])
-    )
+    return values.closest(name, matches) or next(iter(matches), None) or values.closest(name, [k.name for k in KEYS])
 
 
 # What other programs and papers call things, where spelling gives no hint.

@@ -51,7 +51,8 @@ def _label(value: Any) -> str:
 
 def combinations(table: Mapping[str, Any]) -> tuple[list[dict[str, Any]], int, list[str]]:
     """Every combination of the swept values, the number of replicas, and the faults."""
-    axes, faults, replicas, seen = [], [], 1, set()
+    axes, faults, replicas = [], [], 1
+    seen: set[str] = set()
     for heading, entries in table.items():
         names = [name.strip() for name in heading.split(",")]
         if heading == "replicas":
@@ -66,28 +67,20 @@ def combinations(table: Mapping[str, Any]) -> tuple[list[dict[str, Any]], int, l
             faults.append(f"sweep: {heading}: a key may be swept only once")
         else:
             seen.update(names)
-            rows = [
-                row if len(names) > 1 and isinstance(row, list) else [row] * len(names) for row in entries
-            ]
+            rows = [row if len(names) > 1 and isinstance(row, list) else [row] * len(names) for row in entries]
             if any(len(row) != len(names) for row in rows):
-                faults.append(
-                    f"sweep: {heading}: each entry must be one value for all keys, or a list of {len(names)}"
-                )
+                faults.append(f"sweep: {heading}: each entry must be one value for all keys, or a list of {len(names)}")
             else:
                 axes.append([dict(zip(names, row, strict=True)) for row in rows])
     if replicas * math.prod(map(len, axes)) > MOST_POINTS:
         return [], replicas, [*faults, f"sweep: more than {MOST_POINTS} points; split it"]
-    rows = [
-        {name: value for part in parts for name, value in part.items()} for parts in itertools.product(*axes)
-    ]
-    return rows, replicas, faults
+    points = [{name: value for part in parts for name, value in part.items()} for parts in itertools.product(*axes)]
+    return points, replicas, faults
 
 
 def make_points(decks: list[tuple[Deck, dict[str, Any]]], replicas: int) -> tuple[list[Point], list[str]]:
     """From each validated deck and its swept values."""
-    marked = [
-        replace(deck, point={name: deck.values.get(name, "auto") for name in swept}) for deck, swept in decks
-    ]
+    marked = [replace(deck, point={name: deck.values.get(name, "auto") for name in swept}) for deck, swept in decks]
     points = [Point(deck, replica) for deck in marked for replica in range(1, replicas + 1)]
     seen: set[str] = set()
     for point in points:

@@ -26,10 +26,7 @@ _CAUSES = [
     (r"[−–—]", "a typographic dash; use a plain minus (-)"),
     (r"[\xa0\u2000-\u200f\u202f\u3000\ufeff]", "an invisible or non-breaking space; retype the line"),
     (r"=\s*(True|False|TRUE|FALSE)\s*$", "true and false must be in lower case"),
-    (
-        r"=\s*[-+]?(\.\d+|\d+\.)(?!\d)(e.*)?\s*$",
-        "a number needs a digit on both sides of its point, as in 0.5",
-    ),
+    (r"=\s*[-+]?(\.\d+|\d+\.)(?!\d)(e.*)?\s*$", "a number needs a digit on both sides of its point, as in 0.5"),
     (r"=\s*[-+]?[\d.]+\s+[^\d\s]", 'a quantity with a unit goes in quotes, as in "4 fs"'),
     (r"=\s*[A-Za-z]", "text goes in quotes"),
 ]
@@ -54,7 +51,8 @@ def _code(line: str) -> str:
 
 def parse(text: str) -> tuple[dict[str, Any], list[str], set[str]]:
     """The dotted keys that can be read, the syntax faults, and the last word of each key that cannot be read."""
-    lines, faults, unread = text.split("\n"), [], set()
+    lines, faults = text.split("\n"), []
+    unread: set[str] = set()
     for number, line in enumerate(lines, 1):
         # This is valid TOML, so nothing else would notice that [0,5, 1,5] holds four numbers.
         for numbers in re.findall(r"\[([-+\d\s,]*)\]", _code(line)):

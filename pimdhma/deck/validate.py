@@ -48,9 +48,7 @@ def validate(
             try:
                 files[value] = read_file(value)
             except OSError as error:
-                faults.append(
-                    f"{name} = {show(value)}: {error.strerror}; paths are relative to the deck's folder"
-                )
+                faults.append(f"{name} = {show(value)}: {error.strerror}; paths are relative to the deck's folder")
 
     if not physical and "state.lambda_star" not in values:
         if "lambda_star" not in spoilt:
@@ -97,9 +95,7 @@ def _combined_faults(deck: Deck) -> Iterator[tuple[str, str]]:
     if "model.kind" in deck:
         yield from _misplaced(deck)
     for key in KEYS:
-        applies = (
-            deck["model.kind"] in key.kinds or not key.name.startswith("model.") or key.name == "model.kind"
-        )
+        applies = deck["model.kind"] in key.kinds or not key.name.startswith("model.") or key.name == "model.kind"
         if applies and not (key in PAIR_KEYS and deck["model.kind"] in PAIR_KINDS):
             yield from _if_missing(deck, key, key.name)
     if deck["model.kind"] in WELLS:
@@ -151,16 +147,10 @@ def _crystal_faults(deck: Deck) -> Iterator[tuple[str, str]]:
     if "model.structure" in deck:
         for word in ("lattice", "lattice_constant", "c_over_a", "species"):
             if f"model.{word}" in deck:
-                yield (
-                    "",
-                    f"model.{word} describes a named lattice, but model.structure gives a file; remove one",
-                )
+                yield ("", f"model.{word} describes a named lattice, but model.structure gives a file; remove one")
     else:
         if ("model.density" in deck) == ("model.lattice_constant" in deck):
-            yield (
-                "density lattice_constant structure",
-                "give exactly one of model.density and model.lattice_constant",
-            )
+            yield ("density lattice_constant structure", "give exactly one of model.density and model.lattice_constant")
         if "model.c_over_a" in deck and deck["model.lattice"] != "hcp":
             yield "lattice structure", 'model.c_over_a applies to lattice = "hcp" only; remove it'
         if deck.kind == "ase" and "model.species" not in deck:

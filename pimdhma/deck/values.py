@@ -61,9 +61,7 @@ class Count(ValueType):
         if _number(value) != int(value):
             raise ValueError("must be a whole number")
         if not self.least <= value <= self.most:
-            raise ValueError(
-                f"must be at least {self.least}" if value < self.least else f"must be at most {self.most}"
-            )
+            raise ValueError(f"must be at least {self.least}" if value < self.least else f"must be at most {self.most}")
         return int(value)
 
 
@@ -79,12 +77,7 @@ class Real(ValueType):
         return self.dimension.name if self.dimension else "number"
 
     def clean(self, value: Any, physical: bool) -> float | str:
-        if (
-            self.dimension
-            and isinstance(value, str)
-            and not re.fullmatch(r"[-+.,\deE\s]*", value)
-            and not physical
-        ):
+        if self.dimension and isinstance(value, str) and not re.fullmatch(r"[-+.,\deE\s]*", value) and not physical:
             raise ValueError(
                 "must be a bare number, since state.lambda_star makes this a deck in reduced units; "
                 "drop the unit, or drop lambda_star and give every quantity its unit"
@@ -120,14 +113,11 @@ class Duration(ValueType):
 
     def clean(self, value: Any, physical: bool) -> float:
         if isinstance(value, str):
-            match = re.fullmatch(
-                r"(?:(?:(\d{1,6})-)?(\d{1,6}):)?(\d{1,6}):(\d{1,2}(?:\.\d+)?)", value.strip()
-            )
+            match = re.fullmatch(r"(?:(?:(\d{1,6})-)?(\d{1,6}):)?(\d{1,6}):(\d{1,2}(?:\.\d+)?)", value.strip())
             if not match:
                 raise ValueError("must be HH:MM:SS, D-HH:MM:SS, MM:SS or a number of seconds")
             value = sum(
-                float(part or 0) * size
-                for part, size in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+                float(part or 0) * size for part, size in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
             )
         return float(Real().clean(value, False))
 
@@ -221,9 +211,7 @@ class Estimators(ValueType):
                 guess = closest(name, ESTIMATORS)
                 unknown.append(show(name) + (f' (did you mean "{guess}"?)' if guess else ""))
         if unknown:
-            raise ValueError(
-                f"has no estimator {' or '.join(unknown)}; choose from {', '.join(ESTIMATORS)}, hmaq-sg-K"
-            )
+            raise ValueError(f"has no estimator {' or '.join(unknown)}; choose from {', '.join(ESTIMATORS)}, hmaq-sg-K")
         return names
 
 
@@ -235,8 +223,6 @@ class Anything(ValueType):
             return [self.clean(entry, physical) for entry in value]
         if isinstance(value, dict):
             return {name: self.clean(entry, physical) for name, entry in value.items()}
-        if not isinstance(value, str | int | float) or (
-            isinstance(value, float) and not math.isfinite(value)
-        ):
+        if not isinstance(value, str | int | float) or (isinstance(value, float) and not math.isfinite(value)):
             raise ValueError("must be text, a finite number, true, false, or a list or table of these")
         return value

@@ -11,6 +11,7 @@ from pimdhma.system.potentials import Tabulated
 from pimdhma.system.wells import breaking_length
 
 _HOTTEST = 100  # times the thermostat's temperature: even one lone velocity never gets there by chance
+_FLUNG = 30  # neighbour distances: farther than diffusion goes between two checks
 
 
 class Health:
@@ -23,18 +24,15 @@ class Health:
 
     def blew_up(self) -> TrajectoryError:
         self.status = Status.BLEW_UP
-        message = f"the run blew up by step {self._sampler.done}: the time step is too long; try half of {self._timestep}"
-        if any(
-            isinstance(interaction.potential, Tabulated) for interaction in self._plan.system.interactions
-        ):
+        message = (
+            f"the run blew up by step {self._sampler.done}: the time step is too long; try half of {self._timestep}"
+        )
+        if any(isinstance(interaction.potential, Tabulated) for interaction in self._plan.system.interactions):
             message += ". Or else a pair went past an end of model.table: extend the table"
         return TrajectoryError(message + ". Then start afresh with --overwrite")
 
     def check_stable(self) -> None:
-        if not (
-            self._sampler.kinetic_temperature_ratio() < _HOTTEST
-            and np.isfinite(self._sampler.state.forces.sum())
-        ):
+        if not (self._sampler.kinetic_temperature_ratio() < _HOTTEST and np.isfinite(self._sampler.state.forces.sum())):
             raise self.blew_up()
 
     def excursions(self) -> np.ndarray:
@@ -55,6 +53,8 @@ class Health:
             excursions = self.excursions()
             if excursions.max() < self._plan.deck["model.site_radius"]:
                 return
+            if excursions.max() > _FLUNG:
+                raise self.blew_up()
             message = (
                 f"atom {excursions.argmax()} left its site by step {step}: it is {excursions.max():.2g} neighbour "
                 "distances away. The crystal is melting, and fixed sites no longer describe it; lower "

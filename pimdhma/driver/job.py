@@ -69,9 +69,7 @@ def run_job(deck: Deck, path: Path, options: Options) -> None:
     try:
         # BLAS would round differently with each number of threads, and the matrices here are small.
         with exclusive(path), threadpool_limits(1), contextlib.ExitStack() as stack:
-            earlier = (
-                stack.enter_context(open_output(path)) if path.exists() and not options.overwrite else None
-            )
+            earlier = stack.enter_context(open_output(path)) if path.exists() and not options.overwrite else None
             if not (earlier and nothing_left(continued_deck(deck, earlier), earlier)):
                 _start(deck, path, options, earlier, stack)
     except OSError as error:
@@ -83,13 +81,11 @@ def probed(deck: Deck, system: System, pool: ForcePool) -> System:
     return probe_system(deck, system, lambda structure: functools.partial(pool.evaluate, structure))
 
 
-def _start(
-    given: Deck, path: Path, options: Options, earlier: Output | None, stack: contextlib.ExitStack
-) -> None:
+def _start(given: Deck, path: Path, options: Options, earlier: Output | None, stack: contextlib.ExitStack) -> None:
     deck, stop, pool = continued_deck(given, earlier) if earlier else given, options.stop, None
     cores = options.threads or options.cores or machine.available_cores()
     with stop.at_once():
-        system = build_system(deck, earlier and (earlier.structure, earlier.statics()))
+        system = build_system(deck, (earlier.structure, earlier.statics()) if earlier else None)
         plan = resolve(deck, system)
     if deck.external:
         pool = stack.enter_context(connect(deck, system.structure, stop, cores, options.workers))
@@ -114,9 +110,7 @@ def _start(
     if earlier and not rewrite:
         writer = Writer(path, earlier.places(), slot, header)
     else:
-        writer = Writer.create(
-            path, plan, given, simulation.state, header._replace(status=Status.RUNNING), earlier
-        )
+        writer = Writer.create(path, plan, given, simulation.state, header._replace(status=Status.RUNNING), earlier)
     with contextlib.closing(writer):
         with stop.at_once():
             simulation.compile()
@@ -137,9 +131,7 @@ def _sample(simulation: "Simulation", writer: Writer, path: Path, options: Optio
         nonlocal saved_at
         simulation.flush(writer.write_samples)
         simulation.health.check_stable()
-        writer.checkpoint(
-            simulation.done, status, round(1000 * (time.monotonic() - origin)), simulation.state
-        )
+        writer.checkpoint(simulation.done, status, round(1000 * (time.monotonic() - origin)), simulation.state)
         saved_at = time.monotonic()
 
     options.progress(simulation.done, total)

@@ -31,9 +31,7 @@ class Target:
         while plan.deck["run.equilibration"] + grains * self._grain < done:
             grains = math.ceil(grains * _GROWTH)
         return (
-            min(plan.deck["run.equilibration"] + grains * self._grain, plan.total_steps)
-            if self
-            else plan.total_steps
+            min(plan.deck["run.equilibration"] + grains * self._grain, plan.total_steps) if self else plan.total_steps
         )
 
     def reached(self, path: Path) -> bool:

@@ -22,11 +22,7 @@ def continued_deck(deck: Deck, output: Output) -> Deck:
     """
     old = output.deck
     earlier = [old, output.given]
-    changed = [
-        name
-        for name in deck.names(_FIXED)
-        if all(deck.meaning(name) != each.meaning(name) for each in earlier)
-    ]
+    changed = [name for name in deck.names(_FIXED) if all(deck.meaning(name) != each.meaning(name) for each in earlier)]
     dropped = [name for name in output.given.names(_FIXED) if name not in deck and name != "run.seed"]
     kept = {name: old.values[name] for name in old.names(_FIXED)}
     controls = {name: deck.values[name] for name in deck.names([Role.CONTROL])}
@@ -65,8 +61,6 @@ def _difference(name: str, old: Deck, new: Deck) -> str:
 def nothing_left(deck: Deck, output: Output) -> bool:
     """Whether the output already is all that its `continued_deck` asks for."""
     header, old = output.header, output.deck
-    if header.status == Status.REACHED_TARGET and all(
-        deck.meaning(name) == old.meaning(name) for name in _TARGETS
-    ):
+    if header.status == Status.REACHED_TARGET and all(deck.meaning(name) == old.meaning(name) for name in _TARGETS):
         return True
     return header.finished and header.step == old["run.equilibration"] + deck["run.steps"]

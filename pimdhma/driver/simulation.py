@@ -36,9 +36,7 @@ Sink = Callable[[str, Mapping[str, Floats], int], None]
 def build_model(plan: Plan, team: Team, pool: ForcePool | None = None) -> Model:
     system, structure = plan.system, plan.system.structure
     if pool:
-        return ExternalModel(
-            structure, functools.partial(pool.evaluate, structure), plan.deck["model.difference_step"]
-        )
+        return ExternalModel(structure, functools.partial(pool.evaluate, structure), plan.deck["model.difference_step"])
     if system.well:
         return WellModel(system.well, structure.masses[0])
     return PairModel(structure, system.interactions, plan.ring.beads, team)
@@ -62,19 +60,11 @@ class Simulation:
         model = build_model(plan, self._team, pool)
         self._compiled = isinstance(model, AnalyticModel)
         self.sampler = Sampler(
-            model,
-            structure,
-            ring,
-            plan.frequencies,
-            deck["run.timestep"],
-            deck["run.friction"],
-            deck["run.seed"],
+            model, structure, ring, plan.frequencies, deck["run.timestep"], deck["run.friction"], deck["run.seed"]
         )
         self.health = Health(plan, self.sampler)
         frequencies = np.full(len(structure.names), deck["estimators.omega"] or plan.frequencies)
-        self._setting = Setting(
-            ring, structure, model, frequencies, deck["estimators.derivatives"] != "analytic"
-        )
+        self._setting = Setting(ring, structure, model, frequencies, deck["estimators.derivatives"] != "analytic")
         self._equilibration, self._every = deck["run.equilibration"], deck["run.sample_every"]
         self.state = self.sampler.state._asdict()
         self._fit = None
@@ -174,11 +164,7 @@ class Simulation:
         for track, count, results in finished:
             first = track.written % track.size
             for name, columns in results.items():
-                sink(
-                    name,
-                    self._to_store(name, columns, slice(first, first + count - track.written)),
-                    track.written,
-                )
+                sink(name, self._to_store(name, columns, slice(first, first + count - track.written)), track.written)
             track.written = count
 
     def _to_store(self, name: str, columns: dict[str, Floats], new: slice) -> dict[str, Floats]:

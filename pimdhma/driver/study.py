@@ -116,9 +116,7 @@ def run_sweep(sweep: Sweep, folder: Path, options: Options) -> list[Path]:
         except InputError as error:
             refusals.append(str(error))
     if refusals:
-        raise InputError(
-            refusals[0] + (f"\n{len(refusals) - 1} more points are refused too" if refusals[1:] else "")
-        )
+        raise InputError(refusals[0] + (f"\n{len(refusals) - 1} more points are refused too" if refusals[1:] else ""))
     with contextlib.ExitStack() as stack:
         cores, workers = options.threads or options.cores or machine.available_cores(), list(options.workers)
         if waiting and not workers:
@@ -129,9 +127,7 @@ def run_sweep(sweep: Sweep, folder: Path, options: Options) -> list[Path]:
             workers = [stack.enter_context(contextlib.closing(LocalWorker(cores))) for _ in range(count)]
         if any(deck.kind == "socket" and not has_own_socket(deck) for deck, _ in waiting):
             workers = workers[:1]
-        log.info(
-            f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time."
-        )
+        log.info(f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time.")
         failures, stopped = _dispatch(waiting, workers, cores, options, finished, len(tasks))
     summary = "".join(f"\n  {path.name}: {error}" for path, error in failures)
     if stopped:
@@ -160,11 +156,7 @@ def _dispatch(
             worker, (deck, path) = idle.pop(), waiting.pop(0)
             log.info(f"{path.stem}: started")
             worker.submit(
-                _run_point,
-                replace(deck, folder=deck.folder.absolute()),
-                path.absolute(),
-                cores,
-                options.overwrite,
+                _run_point, replace(deck, folder=deck.folder.absolute()), path.absolute(), cores, options.overwrite
             )
             busy[worker] = path
         wait(list(busy), patient=True)

@@ -60,10 +60,7 @@ class Estimator:
     def columns(self, batch: Batch, energies: Floats, heats: Floats) -> dict[str, Floats]:
         """The samples to store, from each mapping's Ê and ĉ (mappings, samples)."""
         # The variance of Ê has to run over the mappings as well as over the samples.
-        return {
-            "energy": np.mean(energies, axis=0),
-            "heat_term": np.mean(heats, axis=0) + np.var(energies, axis=0),
-        }
+        return {"energy": np.mean(energies, axis=0), "heat_term": np.mean(heats, axis=0) + np.var(energies, axis=0)}
 
 
 def as_rows(array: Floats) -> Floats:

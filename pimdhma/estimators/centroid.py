@@ -25,13 +25,9 @@ def _scale_bead(c: int, lanes: Any, args: tuple[Any, ...]) -> None:
 
 
 @kernel
-def _scale(
-    x: Floats, velocity: Floats, acceleration: Floats, centroid: Floats, rate: float, pull: float
-) -> None:
+def _scale(x: Floats, velocity: Floats, acceleration: Floats, centroid: Floats, rate: float, pull: float) -> None:
     for i in range(len(x)):
-        for_columns(
-            _scale_bead, 0, x.shape[1], (x, velocity, acceleration, centroid, i * x.shape[1], rate, pull)
-        )
+        for_columns(_scale_bead, 0, x.shape[1], (x, velocity, acceleration, centroid, i * x.shape[1], rate, pull))
 
 
 class _CentroidMapping(RingMapping):

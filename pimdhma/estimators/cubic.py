@@ -59,9 +59,7 @@ def hma_cubic(reference: PhononReference) -> Estimator:
     beta, scaled_weights, neighbours = harmonic.ring.beta, CUBIC_TO_WEIGHTS @ reference.cubic, []
     for step in (_RELATIVE_STEP * beta, -_RELATIVE_STEP * beta):
         there = HarmonicRing(harmonic.modes, replace(harmonic.ring, beta=beta + step))
-        neighbours.append(
-            _Neighbour(step, there, ForceControls(there, model, scaled_weights[None] / (beta + step)))
-        )
+        neighbours.append(_Neighbour(step, there, ForceControls(there, model, scaled_weights[None] / (beta + step))))
     a, b = weights = scaled_weights / beta
     on_force = (a + b * harmonic.r) * harmonic.compliance
     on_amplitude = (0.5 - harmonic.r) / beta + on_force * harmonic.modes.squares[..., None]

@@ -22,18 +22,10 @@ def build_estimator(name: str, setting: Setting, reference: Any = None) -> Estim
     kind, starts = split_name(name)
     module, _, function = kind.builder.partition(":")
     builder = getattr(importlib.import_module(f"pimdhma.estimators.{module}"), function)
-    return (
-        builder(reference)
-        if kind.fitted
-        else builder(setting, starts)
-        if kind.has_starts
-        else builder(setting)
-    )
+    return builder(reference) if kind.fitted else builder(setting, starts) if kind.has_starts else builder(setting)
 
 
-def make_batch(
-    structure: Structure, snapshots: Snapshots, slots: slice, centred: Floats | None = None
-) -> Batch:
+def make_batch(structure: Structure, snapshots: Snapshots, slots: slice, centred: Floats | None = None) -> Batch:
     """`centred` is space to use, if the caller keeps some."""
     positions = np.ascontiguousarray(snapshots.positions[:, slots])
     if structure.is_crystal:
@@ -95,7 +87,5 @@ class Evaluator:
             else:
                 terms[1:] -= mean_products((batch.forces, velocity), (batch.forces, acceleration))
         if not self._setting.finite_difference:
-            result[:, 2] += bead_mean(
-                model.curvature(as_rows(batch.positions), as_rows(velocities)), ring.beads
-            )
+            result[:, 2] += bead_mean(model.curvature(as_rows(batch.positions), as_rows(velocities)), ring.beads)
         return result

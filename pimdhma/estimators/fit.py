@@ -55,9 +55,7 @@ class Fit:
 
     def reference(self) -> PhononReference:
         state = self.state
-        return PhononReference(
-            self._setting, state["hessian"], state["centre"], state["cubic"], state["multiples"]
-        )
+        return PhononReference(self._setting, state["hessian"], state["centre"], state["cubic"], state["multiples"])
 
     def observe(self, batch: Batch, step: int) -> None:
         """`batch` has one sample."""
@@ -68,9 +66,7 @@ class Fit:
             return
         if not self._candidates:
             hessians = [self.state["hessian"], self._static][: len(self.state["records"])]
-            self._candidates = [
-                PhononReference(self._setting, h.copy(), self.state["centre"]) for h in hessians
-            ]
+            self._candidates = [PhononReference(self._setting, h.copy(), self.state["centre"]) for h in hessians]
         for records, candidate in zip(self.state["records"], self._candidates, strict=True):
             measured = candidate.measure(batch)
             records[self._regressed.index(step)] = np.concatenate([measured.plain, measured.controls])[:, 0]
@@ -111,9 +107,7 @@ class Fit:
     def _regress_forces(self, spread: Floats, response: Floats) -> Floats:
         """The Hermitian Φ that minimises <|F + Φx|²> at each wave vector, held to the static one where x is small."""
         structure = self._setting.structure
-        static, spreads, responses = (
-            phonons.to_wave_vectors(structure, m) for m in (self._static, spread, response)
-        )
+        static, spreads, responses = (phonons.to_wave_vectors(structure, m) for m in (self._static, spread, response))
         variances, axes = np.linalg.eigh(spreads)
         misfit = phonons.adjoint(axes) @ (responses + static @ spreads) @ axes
         ridge = 1e-2 * variances.mean()
@@ -130,12 +124,8 @@ class Fit:
         controls = records[:, 3:]
         # Fitting the change from the leading order leaves that order in place where the data are silent.
         cubic_controls = controls[:, 2:] @ CUBIC_TO_WEIGHTS
-        state["cubic"] += _least_squares(
-            cubic_controls, beta * records[:, 0] - cubic_controls @ state["cubic"]
-        )
-        state["multiples"][:] = [
-            _least_squares(controls, np.nan_to_num(records[:, column])) for column in (1, 2)
-        ]
+        state["cubic"] += _least_squares(cubic_controls, beta * records[:, 0] - cubic_controls @ state["cubic"])
+        state["multiples"][:] = [_least_squares(controls, np.nan_to_num(records[:, column])) for column in (1, 2)]
 
 
 def _least_squares(controls: Floats, target: Floats) -> Floats:

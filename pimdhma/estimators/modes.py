@@ -61,9 +61,7 @@ class Modes:
         """
         sums = np.empty((len(y), 9, len(self.multiplicity)))
         shape = (len(y), self.squares.size, -1)
-        _sum_moments(
-            sums, y.reshape(shape), forces.reshape(shape), self.squares.ravel(), compliance.reshape(shape[1:])
-        )
+        _sum_moments(sums, y.reshape(shape), forces.reshape(shape), self.squares.ravel(), compliance.reshape(shape[1:]))
         return (sums * self.multiplicity).sum(axis=2).T.reshape(3, 3, -1) / self._beads
 
 

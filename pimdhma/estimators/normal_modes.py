@@ -30,11 +30,7 @@ def _average_bead(c: int, lanes: Any, args: tuple[Any, ...]) -> None:
 @inlined
 def _combine_bead(c: int, lanes: Any, args: tuple[Any, ...]) -> None:
     x, velocity, acceleration, row, temperature = args
-    position, y, z = (
-        load(x, row + c, lanes),
-        load(velocity, row + c, lanes),
-        load(acceleration, row + c, lanes),
-    )
+    position, y, z = (load(x, row + c, lanes), load(velocity, row + c, lanes), load(acceleration, row + c, lanes))
     store(velocity, row + c, temperature * (0.5 * position - y))
     store(acceleration, row + c, temperature * temperature * (3.0 * z - 2.0 * y - 0.25 * position))
 
@@ -55,12 +51,7 @@ def _map(
             for lap in range(2):
                 for i in range(beads):
                     row = (beads - 1 - i if sweep % 2 else i) * columns
-                    for_columns(
-                        _average_bead,
-                        start,
-                        stop,
-                        (source, target, carried, row, gains[species, 0], lap == 1),
-                    )
+                    for_columns(_average_bead, start, stop, (source, target, carried, row, gains[species, 0], lap == 1))
                 for c in range(np.uint64(start), np.uint64(stop)):
                     carried[c] /= gains[species, 1]
     for i in range(beads):

@@ -97,17 +97,13 @@ class PhononReference:
         plain, controls = np.zeros((3, len(y))), np.zeros((4, len(y)))
         temperature = 1 / harmonic.ring.beta
         plain[0] = harmonic.phonon_energy(batch.energy, moments)
-        plain[1] = (harmonic.r_sums[0] + harmonic.modes.free) * temperature / 2 - (
-            moments[1, 0] - moments[1, 1]
-        ) / 2
+        plain[1] = (harmonic.r_sums[0] + harmonic.modes.free) * temperature / 2 - (moments[1, 0] - moments[1, 1]) / 2
         if structure.is_crystal:
             # Adding F·x to the virial leaves the part from scaling the sites alone.
             plain[2] = (temperature - (batch.virial + moments[1, 0] - moments[0, 0]) / 3) / structure.volume
         controls[:2] = harmonic.linear_controls(moments)
         if self._force_controls:
-            controls[2:] = self._force_controls(
-                self._force_controls.evaluate(as_rows(batch.positions))[1], moments
-            )
+            controls[2:] = self._force_controls(self._force_controls.evaluate(as_rows(batch.positions))[1], moments)
         return batch.shared.setdefault(self, Measurement(y, forces, moments, plain, controls))
 
     def mechanical_columns(self, batch: Batch) -> dict[str, Floats]:

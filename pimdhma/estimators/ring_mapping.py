@@ -21,9 +21,7 @@ def _species_runs(structure: Structure, samples: int) -> Ints:
 
 
 class RingMapping(Mapping):
-    def __init__(
-        self, setting: Setting, energy: Floats | float, heat_capacity: Floats | float, tethered: bool
-    ) -> None:
+    def __init__(self, setting: Setting, energy: Floats | float, heat_capacity: Floats | float, tethered: bool) -> None:
         """`energy` and `heat_capacity` are those of one ring of the reference, for each species or for all.
 
         The reference is the springs, and also the Einstein crystal if `tethered`.
@@ -40,9 +38,7 @@ class RingMapping(Mapping):
             runs = np.array([[species, species + 1, species] for species in range(len(counts))])
             self.apply(runs, ones, first, second)
             self.apply(runs, first, twice, unused)
-            mean_first, mean_second, mean_twice = (
-                float(m.mean(axis=0) @ shares) for m in (first, second, twice)
-            )
+            mean_first, mean_second, mean_twice = (float(m.mean(axis=0) @ shares) for m in (first, second, twice))
             self.energy += 3 * mean_first
             self.heat += 3 * (2 * mean_twice - mean_second - mean_first**2)
 

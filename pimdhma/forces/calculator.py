@@ -68,15 +68,11 @@ def _set_up(path: str, options: dict[str, Any], folder: Path, structure: Structu
     try:
         factory = pkgutil.resolve_name(path)
     except Exception as error:
-        raise InputError(
-            f'model.calculator: cannot import "{path}": {type(error).__name__}: {error}'
-        ) from None
+        raise InputError(f'model.calculator: cannot import "{path}": {type(error).__name__}: {error}') from None
     try:
         atoms.calc = calculator = factory(**options)
     except Exception as error:
-        raise InputError(
-            f'model.calculator_options: "{path}" refused them: {type(error).__name__}: {error}'
-        ) from None
+        raise InputError(f'model.calculator_options: "{path}" refused them: {type(error).__name__}: {error}') from None
     if not hasattr(calculator, "get_forces"):
         raise InputError(f'model.calculator: "{path}" does not give an ASE calculator')
     if hasattr(calculator, "directory"):

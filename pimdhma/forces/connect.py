@@ -26,8 +26,7 @@ def connect(
             yield ForcePool(clients, stop, deck["model.timeout"])
             return
         workers = workers or [
-            stack.enter_context(contextlib.closing(LocalWorker(threads)))
-            for _ in range(deck["model.workers"])
+            stack.enter_context(contextlib.closing(LocalWorker(threads))) for _ in range(deck["model.workers"])
         ]
         calculators = [CalculatorSource(worker, deck, structure) for worker in workers]
         for calculator in calculators:

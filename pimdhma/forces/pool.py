@@ -48,16 +48,12 @@ class ForcePool:
                 if source.ready():
                     energy[row], found, virial[row] = source.receive()
                     if np.shape(found) != (structure.atoms, 3):
-                        raise RunError(
-                            f"the calculator gave forces for {len(found)} atoms, not {structure.atoms}"
-                        )
+                        raise RunError(f"the calculator gave forces for {len(found)} atoms, not {structure.atoms}")
                     if not (np.isfinite(energy[row]) and np.isfinite(found).all()):
                         raise RunError("the calculator returned NaN or infinity for the energy or the forces")
                     del busy[source]
                     start(row + count)
                     forces[row] = found.ravel() / roots
                 elif self._timeout and time.monotonic() - since > self._timeout:
-                    raise RunError(
-                        f"the calculator gave no answer within model.timeout = {self._timeout:g} s"
-                    )
+                    raise RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
         return energy, forces, virial

@@ -28,11 +28,7 @@ _REPLY_SECONDS = 600  # for a message that takes no computing
 
 def has_own_socket(deck: Deck) -> bool:
     """Whether each run invents a socket name and passes it to its clients, so that runs cannot collide."""
-    return (
-        "{socket}" in (deck["model.command"] or "")
-        and "model.socket" not in deck
-        and "model.port" not in deck
-    )
+    return "{socket}" in (deck["model.command"] or "") and "model.socket" not in deck and "model.port" not in deck
 
 
 class SocketSource:
@@ -54,13 +50,9 @@ class SocketSource:
         try:
             yield
         except OSError as error:
-            raise RunError(
-                f"the socket client hung up or fell silent ({error or 'connection closed'})"
-            ) from None
+            raise RunError(f"the socket client hung up or fell silent ({error or 'connection closed'})") from None
         except (AssertionError, UnicodeDecodeError) as error:
-            raise RunError(
-                f"the socket client sent NaN, or broke the i-PI protocol {error}".strip()
-            ) from None
+            raise RunError(f"the socket client sent NaN, or broke the i-PI protocol {error}".strip()) from None
 
     def send(self, positions: Floats) -> None:
         with self._talking():
@@ -128,13 +120,12 @@ def _end(client: subprocess.Popen[bytes]) -> None:
 
 
 @contextlib.contextmanager
-def connected_clients(
-    deck: Deck, structure: Structure, stop: Stop, threads: int
-) -> Iterator[list[SocketSource]]:
+def connected_clients(deck: Deck, structure: Structure, stop: Stop, threads: int) -> Iterator[list[SocketSource]]:
     count, timeout, command = deck["model.workers"], deck["model.timeout"], deck["model.command"]
     name = deck["model.socket"] or (f"pimdhma-{secrets.token_hex(6)}" if has_own_socket(deck) else "pimdhma")
     with _listen(deck, name) as (server, where), contextlib.ExitStack() as stack:
-        clients, sources, since = [], [], time.monotonic()
+        clients, since = [], time.monotonic()
+        sources: list[SocketSource] = []
         for _ in range(count if command else 0):
             client = subprocess.Popen(
                 command.replace("{socket}", name),

@@ -62,9 +62,7 @@ def compiles_forces(kind: type) -> Callable[[Callable[..., None]], Any]:
     return lambda function: _FORCE_FUNCTIONS.setdefault(kind, inlined(function))
 
 
-def share_of_forces(
-    model: Any, member: int, size: int, x: Floats, forces: Floats, sums: Floats | None
-) -> None:
+def share_of_forces(model: Any, member: int, size: int, x: Floats, forces: Floats, sums: Floats | None) -> None:
     """Fill one team member's rows of `forces`, and of the energy and virial in `sums` (2, rows)."""
     raise TypeError("only compiled code calls this")
 

@@ -25,18 +25,14 @@ def _translated_copies(structure: Structure, width: int, beads: int) -> tuple[In
     if math.prod(cuts) <= 1.5 * beads:  # Copies are slower to pack, so they have to fill clearly more lanes.
         return np.arange(structure.cells), np.empty((structure.coordinates, 0), np.int64)
     part = np.array(structure.repeats) // cuts
-    shifted = structure.cell_number(
-        structure.cell_indices[:, None] + np.indices(cuts).reshape(3, -1).T * part
-    )
+    shifted = structure.cell_number(structure.cell_indices[:, None] + np.indices(cuts).reshape(3, -1).T * part)
     columns = np.arange(structure.coordinates).reshape(-1, structure.cells, 3)[:, shifted]
     copies = np.ascontiguousarray(columns.transpose(0, 1, 3, 2)).reshape(structure.coordinates, -1)
     return np.flatnonzero((structure.cell_indices < part).all(axis=1)), copies
 
 
 class PairModel(AnalyticModel):
-    def __init__(
-        self, structure: Structure, interactions: Sequence[Interaction], beads: int, team: Team
-    ) -> None:
+    def __init__(self, structure: Structure, interactions: Sequence[Interaction], beads: int, team: Team) -> None:
         """`beads` only chooses what goes on the lanes: any number of rows works."""
         self._structure = structure
         self.team = team

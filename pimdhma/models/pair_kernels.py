@@ -58,9 +58,7 @@ def _pack(pairs: CompiledPairs, rows: Floats, first: int, plane: Floats) -> None
     for tile in range(0, columns, width):
         column = min(tile, columns - width)  # The last tile overlaps the one before it.
         scale = load(pairs.inverse_root_masses, column, pairs.lanes)
-        simd.tile_to_lanes(
-            rows, first * columns + column, columns, len(rows) - first, scale, plane, column * width
-        )
+        simd.tile_to_lanes(rows, first * columns + column, columns, len(rows) - first, scale, plane, column * width)
 
 
 @inlined
@@ -71,16 +69,12 @@ def _unpack(pairs: CompiledPairs, rows: Floats, first: int, plane: Floats) -> No
         row[:] = 0.0
         for column in range(columns):
             for lane in range(copies):
-                row[pairs.copies[column, lane]] += (
-                    plane[column * width + lane] * pairs.inverse_root_masses[column]
-                )
+                row[pairs.copies[column, lane]] += plane[column * width + lane] * pairs.inverse_root_masses[column]
         return
     for tile in range(0, columns, width):
         column = min(tile, columns - width)
         scale = load(pairs.inverse_root_masses, column, pairs.lanes)
-        simd.tile_to_rows(
-            rows, first * columns + column, columns, len(rows) - first, scale, plane, column * width
-        )
+        simd.tile_to_rows(rows, first * columns + column, columns, len(rows) - first, scale, plane, column * width)
 
 
 @inlined
@@ -134,9 +128,7 @@ def _fetch_early(rows: Any, atom: int, lanes: Any) -> None:
 
 
 @inlined
-def _term_forces(
-    pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any, rows: Any
-) -> None:
+def _term_forces(pairs: CompiledPairs, term: Term, planes: Floats, sums: Any, weights: Any, rows: Any) -> None:
     lanes, cells = pairs.lanes, len(pairs.partners)
     positions, forces, totals = planes[0], planes[1], planes[-1]
     for cell in pairs.visited:
@@ -209,14 +201,7 @@ def _forces(pairs: CompiledPairs, member: int, size: int, x: Floats, forces: Flo
 
 @kernel
 def evaluate(
-    member: int,
-    size: int,
-    _: Ints,
-    pairs: CompiledPairs,
-    x: Floats,
-    forces: Floats,
-    sums: Floats,
-    weights: Any,
+    member: int, size: int, _: Ints, pairs: CompiledPairs, x: Floats, forces: Floats, sums: Floats, weights: Any
 ) -> None:
     """Forces, and in `sums` the energy, the virial and a trace for each of up to two tables of weights."""
     _rows_forces(pairs, member, size, x, forces, sums, weights)
@@ -270,13 +255,7 @@ MOST_DIRECTIONS = 4  # what fits in the registers
 
 @kernel
 def curvatures(
-    member: int,
-    size: int,
-    _: Ints,
-    pairs: CompiledPairs,
-    x: Floats,
-    directions: tuple[Floats, ...],
-    sums: Floats,
+    member: int, size: int, _: Ints, pairs: CompiledPairs, x: Floats, directions: tuple[Floats, ...], sums: Floats
 ) -> None:
     """v·H·v in `sums` (directions, rows), for up to MOST_DIRECTIONS directions in one pass."""
     planes = pairs.scratch[member]

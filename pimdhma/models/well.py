@@ -18,9 +18,7 @@ class CompiledWell(NamedTuple):
 
 
 @compiles_forces(CompiledWell)
-def _forces(
-    model: CompiledWell, member: int, size: int, x: Floats, forces: Floats, sums: Floats | None
-) -> None:
+def _forces(model: CompiledWell, member: int, size: int, x: Floats, forces: Floats, sums: Floats | None) -> None:
     start, stop = share(member, size, len(x), 8)
     for row in range(start, stop):
         energy, slope, _ = evaluate_form(model.well, x[row, 0] * model.inverse_root_mass)

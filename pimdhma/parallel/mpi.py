@@ -58,14 +58,10 @@ def ranks(stop: Stop, threads: int | None) -> Iterator[tuple[list[Worker], int]]
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"--mpi needs mpi4py and an MPI library; try: pip install mpi4py mpich ({error})"
-        ) from None
+        raise InputError(f"--mpi needs mpi4py and an MPI library; try: pip install mpi4py mpich ({error})") from None
     world = MPI.COMM_WORLD
     if world.size < launched_ranks():
-        raise InputError(
-            "--mpi: mpi4py does not see the other ranks; use the mpiexec of the MPI that it loads"
-        )
+        raise InputError("--mpi: mpi4py does not see the other ranks; use the mpiexec of the MPI that it loads")
     neighbours = world.Split_type(MPI.COMM_TYPE_SHARED).size
     threads = threads or max(1, min(machine.available_cores(), (os.cpu_count() or 1) // neighbours))
     workers: list[Worker] = [LocalWorker(threads)]

@@ -96,11 +96,7 @@ class LocalWorker:
             outcome = self._connection.recv()
         except (EOFError, OSError):
             status = self._process.wait()
-            how = (
-                f"was killed by {signal.Signals(-status).name}"
-                if status < 0
-                else f"exited with status {status}"
-            )
+            how = f"was killed by {signal.Signals(-status).name}" if status < 0 else f"exited with status {status}"
             raise RunError(f"a worker process {how}") from None
         if isinstance(outcome, PimdhmaError):
             raise outcome

@@ -55,9 +55,7 @@ def estimator_styles(names: Sequence[str]) -> dict[str, dict[str, str]]:
     """Each estimator keeps its colour and marker in every figure."""
     known = dict(zip(ESTIMATORS, zip(_COLOURS, "xo^sDvP", strict=False), strict=False))
     spare = zip(itertools.cycle(_MORE_COLOURS), itertools.cycle("<>ph"))
-    return {
-        name: dict(zip(("color", "marker"), known.get(name) or next(spare), strict=True)) for name in names
-    }
+    return {name: dict(zip(("color", "marker"), known.get(name) or next(spare), strict=True)) for name in names}
 
 
 def write_plot(points: Sequence[Point], path: Path, against: str | None = None) -> None:
@@ -74,9 +72,7 @@ def _symbol(point: Point, quantity: str) -> str:
 
 
 def _legend(figure: Figure, handles: list[Line2D]) -> None:
-    figure.legend(
-        handles=handles, loc="outside upper center", ncols=min(len(handles), 5 if len(handles) > 7 else 7)
-    )
+    figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 5 if len(handles) > 7 else 7))
 
 
 def _run_figure(point: Point) -> Figure:
@@ -89,9 +85,7 @@ def _run_figure(point: Point) -> Figure:
                 _draw_series(run, name, quantity, styles[name]["color"], trace, running, errors)
         if quantity in point.result["best"]:
             # The running means start far off, and the noisiest estimator would hide the others.
-            values = [
-                entry[quantity] for entry in point.result["estimators"].values() if entry[quantity]["error"]
-            ]
+            values = [entry[quantity] for entry in point.result["estimators"].values() if entry[quantity]["error"]]
             if values and (reach := 6 * float(np.median([value["error"] for value in values]))) > 1e-11:
                 centre = min(values, key=lambda value: value["error"])["mean"]
                 running.set_ylim(centre - reach, centre + reach)
@@ -103,29 +97,19 @@ def _run_figure(point: Point) -> Figure:
         axis.set_xlabel(label)
     for axis in axes[1, :2]:
         axis.ticklabel_format(axis="x", scilimits=(-3, 4))
-    _legend(
-        figure, [Line2D([], [], color=style["color"], lw=2, label=name) for name, style in styles.items()]
-    )
+    _legend(figure, [Line2D([], [], color=style["color"], lw=2, label=name) for name, style in styles.items()])
     return figure
 
 
-def _draw_series(
-    run: Run, name: str, quantity: str, colour: str, trace: Any, running: Any, errors: Any
-) -> None:
+def _draw_series(run: Run, name: str, quantity: str, colour: str, trace: Any, running: Any, errors: Any) -> None:
     series, every = run.series[name][quantity], run.every[name]
     counts = np.cumsum(series.bin_counts)
     steps = run.discarded + counts * every
-    trace.plot(
-        np.linspace(run.discarded, steps[-1], len(series.excerpt)), series.excerpt, color=colour, lw=0.4
-    )
+    trace.plot(np.linspace(run.discarded, steps[-1], len(series.excerpt)), series.excerpt, color=colour, lw=0.4)
     running.plot(steps, np.cumsum(series.bin_means * series.bin_counts) / counts, color=colour)
     if series.error > 0 and len(counts) >= 8:
         sizes = np.unique(np.geomspace(1, len(counts) // 8, 25).astype(int))
-        errors.plot(
-            sizes * counts[-1] * every / len(counts),
-            [series.error_with(size) for size in sizes],
-            color=colour,
-        )
+        errors.plot(sizes * counts[-1] * every / len(counts), [series.error_with(size) for size in sizes], color=colour)
         errors.plot(run.steps / series.blocks, series.error, "o", color=colour)
 
 
@@ -133,7 +117,7 @@ def _abscissa(points: Sequence[Point], name: str) -> tuple[list[Any], str]:
     label, kind, deck = _AXES.get(name, name), key_named(name).type, points[0].runs[0].deck
     if name == "model.cells":
         return [point.result["atoms"] for point in points], label
-    values = [point.settings.get(name) for point in points]
+    values: list[Any] = [point.settings.get(name) for point in points]
     if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return [str(point.result["parameters"].get(name)) for point in points], label
     if deck.physical and isinstance(kind, Real) and kind.dimension:
@@ -143,11 +127,7 @@ def _abscissa(points: Sequence[Point], name: str) -> tuple[list[Any], str]:
 
 
 def _sweep_figure(points: Sequence[Point], against: str | None) -> Figure:
-    names = [
-        name
-        for name in points[0].result["parameters"]
-        if len({str(p.settings.get(name)) for p in points}) > 1
-    ]
+    names = [name for name in points[0].result["parameters"] if len({str(p.settings.get(name)) for p in points}) > 1]
     if against and against not in names:
         raise InputError(f"--against {against}: the points differ in {', '.join(names)}")
     against = against or max(
@@ -171,9 +151,7 @@ def _sweep_figure(points: Sequence[Point], against: str | None) -> Figure:
 
     figure = Figure((8, 6), layout="constrained")
     axes = figure.subplots(2, 2, sharex=True, height_ratios=[3, 2])
-    styles = estimator_styles(
-        list(dict.fromkeys(name for point in points for name in point.result["estimators"]))
-    )
+    styles = estimator_styles(list(dict.fromkeys(name for point in points for name in point.result["estimators"])))
     handles = [Line2D([], [], label=name, mfc="none", **style) for name, style in styles.items()]  # type: ignore[arg-type]
     for (title, indices), line in zip(curves.items(), itertools.cycle(_LINES)):
         indices = sorted(indices, key=x.__getitem__)
@@ -181,9 +159,7 @@ def _sweep_figure(points: Sequence[Point], against: str | None) -> Figure:
             for name, style in styles.items():
                 values = [(x[i], points[i].result["estimators"].get(name, {}).get(quantity)) for i in indices]
                 rows = [
-                    (at, value["mean"], value["error"])
-                    for at, value in values
-                    if value and value["error"] is not None
+                    (at, value["mean"], value["error"]) for at, value in values if value and value["error"] is not None
                 ]
                 if rows:
                     top.errorbar(*zip(*rows, strict=True), ls=line, mfc="none", capsize=2, **style)
@@ -218,8 +194,7 @@ def _draw_harmonic(axis: Any, points: Sequence[Point], line: str) -> bool:
         return False
     temperatures = np.linspace(points[0].result["temperature"], points[-1].result["temperature"], 100)
     values = [
-        harmonic_heat_capacity(run, 1 / (each * (units.KELVIN if run.deck.physical else 1)))
-        for each in temperatures
+        harmonic_heat_capacity(run, 1 / (each * (units.KELVIN if run.deck.physical else 1))) for each in temperatures
     ]
     axis.plot(temperatures, values, color=_MORE_COLOURS[0], lw=2.5, alpha=0.6, ls=line, zorder=0)
     return True

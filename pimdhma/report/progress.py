@@ -24,9 +24,7 @@ class PlainProgress:
         if self._start is None:
             self._start, self._last = (now, done), now
         elif now - self._last >= self._interval and self._start[1] < done < total:
-            left = datetime.timedelta(
-                seconds=round((now - self._start[0]) / (done - self._start[1]) * (total - done))
-            )
+            left = datetime.timedelta(seconds=round((now - self._start[0]) / (done - self._start[1]) * (total - done)))
             log.info(f"step {done} of {total} ({done / total:.0%}), {left} left")
             self._last, self._interval = now, min(2 * self._interval, _LONGEST_SILENCE)
 
@@ -39,13 +37,7 @@ def progress_display() -> Iterator[Callable[[int, int], None]]:
     from rich import progress
     from rich.console import Console
 
-    columns = [
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        "steps",
-        progress.TimeRemainingColumn(),
-        "left",
-    ]
+    columns = [progress.BarColumn(), progress.MofNCompleteColumn(), "steps", progress.TimeRemainingColumn(), "left"]
     bar = progress.Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)  # type: ignore[arg-type]
 
     def update(done: int, total: int) -> None:

@@ -49,9 +49,7 @@ def _fit_quality(value: dict[str, Any]) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, list):
         return (
-            "x".join(map(str, value))
-            if all(isinstance(entry, int) for entry in value)
-            else "+".join(map(str, value))
+            "x".join(map(str, value)) if all(isinstance(entry, int) for entry in value) else "+".join(map(str, value))
         )
     return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
@@ -63,9 +61,7 @@ def label(result: Result) -> str:
 def _notes(results: Sequence[Result]) -> list[str]:
     notes = [
         f"Extrapolated in {limit['variable']} to zero ({name})."
-        for name, limit in next(
-            (each["extrapolated"] for each in results if "extrapolated" in each), {}
-        ).items()
+        for name, limit in next((each["extrapolated"] for each in results if "extrapolated" in each), {}).items()
     ]
     if results[0]["bead_error"]["subtracted"]:
         notes.append(
@@ -96,22 +92,15 @@ def point_table(result: Result) -> str:
             rows.append([name])
             for quantity in shown:
                 mark = " *" * (result["best"].get(quantity) == name and len(estimators) > 1)
-                rows[-1] += [
-                    with_error(entry[quantity]) + _fit_quality(entry[quantity]) + mark,
-                    _gain(entry[quantity]),
-                ]
+                rows[-1] += [with_error(entry[quantity]) + _fit_quality(entry[quantity]) + mark, _gain(entry[quantity])]
         if "energy" in shown and bead_error["energy"] and not bead_error["subtracted"]:
-            rows.append(
-                ["bead error", *(cell for quantity in shown for cell in (f"{bead_error[quantity]:+.2g}", ""))]
-            )
+            rows.append(["bead error", *(cell for quantity in shown for cell in (f"{bead_error[quantity]:+.2g}", ""))])
         if shown:
             parts.append(_aligned(rows))
-    legend = [
-        "Values for each atom, +/- one standard error. *: most precise. gain: cvir's error over this one."
-    ]
+    legend = ["Values for each atom, +/- one standard error. *: most precise. gain: cvir's error over this one."]
     if bead_error["energy"] and not bead_error["subtracted"]:
         legend.append(
-            f"bead error: this bead count less the quantum limit, in the harmonic ({bead_error['reference']}) reference."
+            f"bead error: this bead count less the quantum limit, for the harmonic {bead_error['reference']} reference."
         )
     return "\n\n".join([*parts, "\n".join(legend + _notes([result]))])
 
@@ -119,19 +108,13 @@ def point_table(result: Result) -> str:
 def sweep_table(results: Sequence[Result]) -> str:
     """One row for each point, with the most precise estimator of each quantity."""
     names = list(dict.fromkeys(name for result in results for name in result["parameters"]))
-    facts = [
-        fact
-        for fact, key in (("atoms", None), ("beads", "state.beads"), ("replicas", None))
-        if key not in names
-    ]
+    facts = [fact for fact, key in (("atoms", None), ("beads", "state.beads"), ("replicas", None)) if key not in names]
     shown = [quantity for quantity in QUANTITIES if any(quantity in result["best"] for result in results)]
     headings = [_heading(results[0], quantity) for quantity in shown]
     rows = [[*(name.partition(".")[2] for name in names), *facts, *headings, "estimator", "warnings"]]
     for result in results:
         best = result["best"]
-        values = [
-            result["estimators"][best[quantity]][quantity] if quantity in best else None for quantity in shown
-        ]
+        values = [result["estimators"][best[quantity]][quantity] if quantity in best else None for quantity in shown]
         rows.append(
             [_text(result["parameters"].get(name)) for name in names]
             + [str(result[fact] or "inf") for fact in facts]
@@ -139,9 +122,7 @@ def sweep_table(results: Sequence[Result]) -> str:
             + ["/".join(best.values()) if len(set(best.values())) > 1 else next(iter(best.values()), "-")]
             + [" ".join(dict.fromkeys(warning.partition(":")[0] for warning in result["warnings"]))]
         )
-    legend = (
-        "Values for each atom, +/- one standard error, from the most precise estimator; --csv has them all."
-    )
+    legend = "Values for each atom, +/- one standard error, from the most precise estimator; --csv has them all."
     return _aligned(rows) + "\n\n" + "\n".join([legend, *_notes(results)])
 
 
@@ -151,20 +132,14 @@ def warning_lines(results: Sequence[Result]) -> str:
         for result in results
         for warning in result["warnings"]
     ]
-    return "\n".join(
-        textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines
-    )
+    return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines)
 
 
 def to_csv(results: Sequence[Result]) -> str:
     """One row for each point. A column's unit follows its name in brackets, where there is one."""
     rows = []
     for result in results:
-        units = {
-            name: f" [{unit}]"
-            for name, unit in result["units"].items()
-            if result["units"]["energy"] != "reduced"
-        }
+        units = {name: f" [{unit}]" for name, unit in result["units"].items() if result["units"]["energy"] != "reduced"}
         row = {name: _text(value) for name, value in result["parameters"].items()}
         for name in (
             "atoms",
@@ -183,18 +158,16 @@ def to_csv(results: Sequence[Result]) -> str:
                 for part in ("mean", "error", "chi_squared", "degrees_of_freedom", "p_value"):
                     if part in entry[quantity]:
                         unit = units.get(quantity, "") * (part in ("mean", "error"))
-                        row[f"{estimator}.{quantity}{'' if part == 'mean' else '.' + part}{unit}"] = entry[
-                            quantity
-                        ][part]
+                        row[f"{estimator}.{quantity}{'' if part == 'mean' else '.' + part}{unit}"] = entry[quantity][
+                            part
+                        ]
         for name in ("energy", "heat_capacity"):
             row[f"bead_error.{name}{units.get(name, '')}"] = result["bead_error"][name]
         row["bead_error.subtracted"] = json.dumps(result["bead_error"]["subtracted"])
         row["extrapolated"] = " ".join(result.get("extrapolated", ()))
         rows.append(row | {"warnings": " | ".join(result["warnings"])})
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()

@@ -84,9 +84,7 @@ def _move_species(by: Integrator, state: State, step: int, species: int, start: 
         fill_gaussians(by.noise, start, stop, by.key, (step * beads + i) * len(by.noise))
         where = (by, state, i * columns, (i - 1) * columns, by.squared_frequencies[species])
         ring = (to_first[i], to_previous[i], to_previous[i + 1])
-        for_columns(
-            _move_bead, start, stop, where + ring + (by.compliance[species, i], by.noise_scale[species, i])
-        )
+        for_columns(_move_bead, start, stop, where + ring + (by.compliance[species, i], by.noise_scale[species, i]))
     for i in range(1, beads):
         rows = (state.positions, i * columns, (i - 1) * columns)
         for_columns(_unstage_bead, start, stop, rows + (to_first[i], to_previous[i]))

@@ -60,9 +60,7 @@ class Sampler:
         """Take a step for each entry of `slots`, and record it in that slot unless the entry is negative."""
         model, state = self._model, self.state
         if isinstance(model, AnalyticModel):
-            model.team.run(
-                kernels.advance, self._integrator, model.compiled, state, self.done, slots, snapshots
-            )
+            model.team.run(kernels.advance, self._integrator, model.compiled, state, self.done, slots, snapshots)
             self.done += len(slots)
             return
         for slot in slots:

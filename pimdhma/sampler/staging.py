@@ -50,6 +50,4 @@ def staging(ring: Ring, frequencies: Floats) -> Staging:
     # 2 sinh α tanh(nα/2), with tanh z = 2 sinh² z / sinh 2z.
     log_first = linear + log_sinh_excess(1.0) + 2 * log_sinh_excess(n / 2) - log_sinh_excess(n)
     log_spring = np.array([np.log(ring.spring_frequency**2 / n), -2 / beta, 2 / beta**2])[:, None, None]
-    return Staging(
-        exponential(log_a), exponential(log_b), log_spring + np.concatenate([log_first, -log_b], axis=2)
-    )
+    return Staging(exponential(log_a), exponential(log_b), log_spring + np.concatenate([log_first, -log_b], axis=2))

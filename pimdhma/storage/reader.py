@@ -42,9 +42,7 @@ def open_output(path: Path) -> Iterator["Output"]:
             file = h5py.File(path, "r")  # This process has it open, and HDF5 wants the same flags.
         else:
             what = "truncated" if "truncated" in str(error) or path.stat().st_size < 2048 else "damaged"
-            raise InputError(
-                f"{path} is {what}; copy it again, or restore it from a backup ({error})"
-            ) from None
+            raise InputError(f"{path} is {what}; copy it again, or restore it from a backup ({error})") from None
     with file:
         with _blaming(path):
             output = Output(path, file)
@@ -67,7 +65,8 @@ class Output:
             raise InputError(f"{path} is an HDF5 file, but not an output of pimdhma")
         if version > FORMAT_VERSION:
             raise InputError(
-                f"{path} has the newer format version {version}, and this pimdhma reads up to {FORMAT_VERSION}; upgrade pimdhma"
+                f"{path} has the newer format version {version}, "
+                f"and this pimdhma reads up to {FORMAT_VERSION}; upgrade pimdhma"
             )
         self._files = {entry.attrs["name"]: entry[()].tobytes() for entry in file["deck/files"].values()}
         self.deck, self.given = self._deck("resolved"), self._deck("given")
@@ -78,10 +77,7 @@ class Output:
         self.static_squared_frequencies: Floats = file["statics/squared_frequencies"][()]
         self.einstein_frequencies: Floats = file["statics/einstein_frequencies"][()]
         structure = {name: file[f"structure/{name}"][()] for name in ("cell", "basis", "species", "masses")}
-        names, repeats = (
-            tuple(file["structure/names"].asstr()[()]),
-            tuple(file["structure/repeats"][()].tolist()),
-        )
+        names, repeats = (tuple(file["structure/names"].asstr()[()]), tuple(file["structure/repeats"][()].tolist()))
         self.structure = Structure(**structure, names=names, repeats=repeats)
         self._every = {name: int(file[f"samples/{name}"].attrs["every"]) for name in self.estimators}
         # Newest first. A slot that is being written has no valid header, or an older one.
@@ -92,9 +88,7 @@ class Output:
         self.header = self._checkpoints[0][0]
 
     def _deck(self, name: str) -> Deck:
-        deck = load_text(
-            self._file[f"deck/{name}"].asstr()[()], folder=self.path.parent, archived=self._files
-        )
+        deck = load_text(self._file[f"deck/{name}"].asstr()[()], folder=self.path.parent, archived=self._files)
         assert isinstance(deck, Deck)
         point = json.loads(self._file["deck"].attrs["sweep_point"])
         return replace(deck, text=self._file["deck/typed"].asstr()[()], point=point)
@@ -119,9 +113,7 @@ class Output:
 
     def statics(self) -> Statics:
         with _blaming(self.path):
-            return Statics(
-                **{name: self._file[f"statics/{name}"][()] for name in Statics.__dataclass_fields__}
-            )
+            return Statics(**{name: self._file[f"statics/{name}"][()] for name in Statics.__dataclass_fields__})
 
     def fitted_squared_frequencies(self) -> Floats | None:
         """Of the phonon reference, once equilibration has fitted it."""

@@ -111,11 +111,7 @@ def _describe(file: h5py.File, plan: Plan, given: Deck) -> None:
         hbar=plan.ring.hbar,
         warnings=json.dumps(plan.warnings()),
     )
-    file["deck/typed"], file["deck/given"], file["deck/resolved"] = (
-        given.text,
-        given.to_toml(),
-        deck.to_toml(),
-    )
+    file["deck/typed"], file["deck/given"], file["deck/resolved"] = (given.text, given.to_toml(), deck.to_toml())
     file["deck"].attrs["sweep_point"] = json.dumps(deck.point)
     files = file.create_group("deck/files")
     for index, (name, content) in enumerate(deck.files.items()):

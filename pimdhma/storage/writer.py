@@ -87,13 +87,7 @@ class Writer:
 
     @classmethod
     def create(
-        cls,
-        path: Path,
-        plan: Plan,
-        given: Deck,
-        state: Mapping[str, Floats],
-        header: Header,
-        earlier: Output | None,
+        cls, path: Path, plan: Plan, given: Deck, state: Mapping[str, Floats], header: Header, earlier: Output | None
     ) -> "Writer":
         """Make the file, or replace it by one with the `earlier` samples. `header` describes `state`."""
         steps = header.step - plan.deck["run.equilibration"] if header.finished else plan.deck["run.steps"]

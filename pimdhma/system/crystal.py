@@ -67,25 +67,15 @@ def _read_file(deck: Deck) -> tuple[Floats, Floats, list[str], Floats | None]:
         try:
             frames = ase.io.read(path, ":", parallel=False, do_not_split_by_at_sign=True)
         except Exception as error:  # ASE's readers raise every kind.
-            raise InputError(
-                f'model.structure: ASE cannot read "{name}": {type(error).__name__}: {error}'
-            ) from None
+            raise InputError(f'model.structure: ASE cannot read "{name}": {type(error).__name__}: {error}') from None
     if len(frames) != 1:
-        raise InputError(
-            f'model.structure: "{name}" holds {len(frames)} structures; save one in a file of its own'
-        )
+        raise InputError(f'model.structure: "{name}" holds {len(frames)} structures; save one in a file of its own')
     atoms = frames[0]
     if not (len(atoms) and atoms.pbc.all() and atoms.cell.rank == 3):
-        raise InputError(
-            f'model.structure: "{name}" needs atoms, and a cell that is periodic in three directions'
-        )
-    if not (
-        np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all() and atoms.cell.volume > 0
-    ):
+        raise InputError(f'model.structure: "{name}" needs atoms, and a cell that is periodic in three directions')
+    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all() and atoms.cell.volume > 0):
         raise InputError(f'model.structure: "{name}" has a flat cell, or numbers that are not finite')
-    if any(
-        abs(share - 1) > 1e-6 for site in atoms.info.get("occupancy", {}).values() for share in site.values()
-    ):
+    if any(abs(share - 1) > 1e-6 for site in atoms.info.get("occupancy", {}).values() for share in site.values()):
         raise InputError(f'model.structure: "{name}" has partly occupied sites; build an ordered supercell')
     masses = atoms.get_masses() if atoms.has("masses") else None
     if masses is not None and not (np.isfinite(masses) & (masses > 0)).all():
@@ -96,14 +86,10 @@ def _read_file(deck: Deck) -> tuple[Floats, Floats, list[str], Floats | None]:
 def _masses(deck: Deck, names: list[str], file_masses: Floats | None) -> Floats:
     given = deck.under("model.masses")
     if unknown := sorted(given.keys() - set(names)):
-        raise InputError(
-            f"model.masses.{unknown[0]}: the crystal's species are {', '.join(sorted(set(names)))}"
-        )
+        raise InputError(f"model.masses.{unknown[0]}: the crystal's species are {', '.join(sorted(set(names)))}")
     masses = [given.get(name, deck["model.mass"]) for name in names]
     if None in masses and not deck.physical and file_masses is not None:
-        raise InputError(
-            "model.structure has masses in u, but the deck is in reduced units; set model.masses"
-        )
+        raise InputError("model.structure has masses in u, but the deck is in reduced units; set model.masses")
     for index, name in enumerate(names):
         if masses[index] is None:
             masses[index] = (
@@ -115,7 +101,5 @@ def _masses(deck: Deck, names: list[str], file_masses: Floats | None) -> Floats:
 def _element_mass(name: str) -> float:
     data = require_ase("Looking up a mass (or else set model.mass)").data if name != "X" else None
     if data is None or name not in data.atomic_numbers:
-        raise InputError(
-            'model.mass is missing: give it, as in "20.18 u", or name an element in model.species'
-        )
+        raise InputError('model.mass is missing: give it, as in "20.18 u", or name an element in model.species')
     return float(data.atomic_masses[data.atomic_numbers[name]])

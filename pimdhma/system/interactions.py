@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pimdhma.system.potentials import LennardJones, Morse, PairPotential
 from pimdhma.system.structure import Structure
 
 # A pair potential with a formula takes each of its fields from the deck key of that name.
-FORMULAS = {"lennard-jones": LennardJones, "morse": Morse}
+FORMULAS: dict[str, Any] = {"lennard-jones": LennardJones, "morse": Morse}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,7 @@ def pair_laws(deck: Deck, structure: Structure) -> list[PairLaw]:
     for heading in deck.pair_names:
         pair = tuple(sorted(heading.split("-")))
         if pair not in pairs or tables.setdefault(pair, heading) != heading:
-            raise InputError(
-                f"model.pairs.{heading}: name each pair once, from {', '.join(map('-'.join, pairs))}"
-            )
+            raise InputError(f"model.pairs.{heading}: name each pair once, from {', '.join(map('-'.join, pairs))}")
     laws = []
     for pair in pairs:
         own = deck.for_pair(tables.get(pair))
@@ -87,9 +86,7 @@ def fix_pairs(structure: Structure, laws: list[PairLaw]) -> list[Interaction]:
             interactions.append(Interaction(law.potential, bonds.select(within)))
     if not interactions:
         nearest = nearest_distances(structure).min()
-        raise InputError(
-            f"model.cutoff: no pair interacts, since the nearest sites are {nearest:.4g} apart; raise it"
-        )
+        raise InputError(f"model.cutoff: no pair interacts, since the nearest sites are {nearest:.4g} apart; raise it")
     return interactions
 
 

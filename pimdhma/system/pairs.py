@@ -76,11 +76,8 @@ def hessian_from_bonds(structure: Structure, bonds: Bonds, blocks: Floats) -> Fl
     """Mass-weighted force constants (see `system.phonons`) from each bond's Hessian (bonds, 3, 3)."""
     count = len(structure.basis)
     hessian = np.zeros((structure.cells, count, count, 3, 3))
-    for atom, other, shift in (
-        (bonds.first, bonds.second, bonds.shift),
-        (bonds.second, bonds.first, -bonds.shift),
-    ):
-        np.add.at(hessian, (0, atom, atom), blocks)
+    for atom, other, shift in ((bonds.first, bonds.second, bonds.shift), (bonds.second, bonds.first, -bonds.shift)):
+        np.add.at(hessian, (np.zeros_like(atom), atom, atom), blocks)
         np.add.at(hessian, (structure.cell_number(shift), atom, other), -blocks)
     weights = np.outer(structure.basis_root_masses, structure.basis_root_masses)
     return hessian.transpose(0, 1, 3, 2, 4).reshape(structure.cells, 3 * count, 3 * count) / weights

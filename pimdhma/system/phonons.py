@@ -20,9 +20,7 @@ def to_wave_vectors(structure: Structure, operator: Floats) -> Complexes:
 
 def to_cells(structure: Structure, matrices: Complexes) -> Floats:
     grid = matrices.reshape(*structure.repeats, *matrices.shape[1:])
-    return np.ascontiguousarray(np.fft.fftn(grid, axes=(0, 1, 2), norm="forward").real).reshape(
-        matrices.shape
-    )
+    return np.ascontiguousarray(np.fft.fftn(grid, axes=(0, 1, 2), norm="forward").real).reshape(matrices.shape)
 
 
 def adjoint(matrices: Complexes) -> Complexes:

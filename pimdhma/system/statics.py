@@ -66,9 +66,7 @@ def pair_statics(structure: Structure, interactions: list[Interaction]) -> Stati
             hessians.append(hessian_from_bonds(structure, bonds, blocks))
     roots = structure.basis_root_masses
     hessian = sum(hessians[1:], hessians[0]) if hessians else np.empty((0, 0, 0))
-    return Statics(
-        energy * structure.cells, forces.ravel() / roots, diagonal.ravel() / roots**2, hessian, True
-    )
+    return Statics(energy * structure.cells, forces.ravel() / roots, diagonal.ravel() / roots**2, hessian, True)
 
 
 def displaced_statics(
@@ -89,13 +87,9 @@ def displaced_statics(
         response = (response[3:] - response[:3]) / (2 * size)
         diagonal[3 * atom : 3 * atom + 3] = np.diag(response[:, own])
         if count <= MOST_BASIS_ATOMS:
-            rows.append(
-                response.reshape(3, count, structure.cells, 3).transpose(2, 0, 1, 3).reshape(-1, 3, 3 * count)
-            )
+            rows.append(response.reshape(3, count, structure.cells, 3).transpose(2, 0, 1, 3).reshape(-1, 3, 3 * count))
     hessian = Symmetry(structure).of_operator(np.concatenate(rows, axis=1)) if rows else np.empty((0, 0, 0))
-    return Statics(
-        float(energy[0]), structure.cell_mean(forces[0]), diagonal, hessian, bool(np.isfinite(virial[0]))
-    )
+    return Statics(float(energy[0]), structure.cell_mean(forces[0]), diagonal, hessian, bool(np.isfinite(virial[0])))
 
 
 def relax(structure: Structure, energy_and_forces: Callable[[Structure], tuple[float, Floats]]) -> Structure:
@@ -113,6 +107,4 @@ def relax(structure: Structure, energy_and_forces: Callable[[Structure], tuple[f
         return energy, -unit * (forces - forces.mean(axis=0)).ravel()
 
     options = {"ftol": 1e-15, "gtol": 1e-10, "maxfun": 500}
-    return moved(
-        minimize(objective, np.zeros(structure.basis.size), jac=True, method="L-BFGS-B", options=options).x
-    )
+    return moved(minimize(objective, np.zeros(structure.basis.size), jac=True, method="L-BFGS-B", options=options).x)

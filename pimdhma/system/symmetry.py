@@ -49,15 +49,11 @@ class Symmetry:
         if not self._operations:
             return operator
         structure, count = self._structure, len(self._structure.basis)
-        blocks = (
-            operator.reshape(-1, count, 3, count, 3).transpose(0, 1, 3, 2, 4).reshape(-1, count, count, 9)
-        )
+        blocks = operator.reshape(-1, count, 3, count, 3).transpose(0, 1, 3, 2, 4).reshape(-1, count, count, 9)
         total = np.zeros_like(blocks)
         for cartesian, rotation, images, shifts in self._operations:
             moved = (structure.cell_indices @ rotation.T)[:, None, None] + shifts - shifts[:, None]
-            total[structure.cell_number(moved), images[:, None], images] += (
-                blocks @ np.kron(cartesian, cartesian).T
-            )
+            total[structure.cell_number(moved), images[:, None], images] += blocks @ np.kron(cartesian, cartesian).T
         return total.reshape(-1, count, count, 3, 3).transpose(0, 1, 3, 2, 4).reshape(operator.shape) / len(
             self._operations
         )

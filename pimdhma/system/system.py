@@ -84,9 +84,7 @@ def set_up_bytes(structure: Structure, bonds: float) -> float:
     """The peak memory of listing the pairs and finding the phonons."""
     operator = structure.coordinates * structure.dimensions * len(structure.basis)
     return (
-        600 * bonds
-        + 48 * bonds * structure.cells
-        + (80 * operator if len(structure.basis) <= MOST_BASIS_ATOMS else 0)
+        600 * bonds + 48 * bonds * structure.cells + (80 * operator if len(structure.basis) <= MOST_BASIS_ATOMS else 0)
     )
 
 
@@ -94,6 +92,6 @@ def _check_size(structure: Structure, bonds: float) -> None:
     needed, available = set_up_bytes(structure, bonds) + 300 * structure.atoms, machine.available_memory()
     if needed > available:
         raise InputError(
-            f"{structure.atoms} atoms and their pairs need about {machine.format_bytes(needed)} of memory, but there is "
-            f"{machine.format_bytes(available)}; lower model.cells or model.cutoff"
+            f"{structure.atoms} atoms and their pairs need about {machine.format_bytes(needed)} of memory, "
+            f"but there is {machine.format_bytes(available)}; lower model.cells or model.cutoff"
         )

@@ -30,14 +30,10 @@ def read_table(name: str, content: bytes) -> Floats:
                 f'table "{name}", line {number}: need two numbers, r and u, with decimal points: {line[:60]}'
             )
         if row[0] <= (rows[-1][0] if rows else -math.ulp(0.0)):
-            raise InputError(
-                f'table "{name}", line {number}: r must not be negative, and must grow from line to line'
-            )
+            raise InputError(f'table "{name}", line {number}: r must not be negative, and must grow from line to line')
         rows.append(row)
     if len(rows) < _FEWEST_ROWS:
-        raise InputError(
-            f'table "{name}" has {len(rows)} rows; a smooth spline needs at least {_FEWEST_ROWS}'
-        )
+        raise InputError(f'table "{name}" has {len(rows)} rows; a smooth spline needs at least {_FEWEST_ROWS}')
     return np.array(rows)
 
 

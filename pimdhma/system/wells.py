@@ -43,7 +43,5 @@ def stiffened_frequency(well: Well, mass: float, temperature: float, hbar: float
     frequency = bare
     for _ in range(60):
         energy = hbar * frequency / 2 / math.tanh(hbar * frequency / 2 / temperature) if hbar else temperature
-        frequency = math.sqrt(
-            frequency * math.sqrt(bare**2 + 12 * well.k4 * energy / (mass * frequency) ** 2)
-        )
+        frequency = math.sqrt(frequency * math.sqrt(bare**2 + 12 * well.k4 * energy / (mass * frequency) ** 2))
     return frequency
