@@ -78,7 +78,12 @@ def main() -> None:
         folder = options.results / deck.stem
         pimdhma.run(deck, folder, overrides=shortened(deck, options.crystal_fraction if "crystal" in deck.stem else 1))
         against = AGAINST.get(deck.stem.partition("-")[2])
-        results[deck.stem] = pimdhma.analyze(folder, plot=options.figures / f"{deck.stem}.png", against=against)
+        results[deck.stem] = pimdhma.analyze(folder)
+        # The time step's effect is too small to see with both temperatures on one axis.
+        parts = {"-cold": "*temperature=0.1_*", "-hot": "*temperature=1_*"} if "timestep" in deck.stem else {"": "*"}
+        for suffix, pattern in parts.items():
+            figure = options.figures / f"{deck.stem}{suffix}.png"
+            pimdhma.analyze(sorted(folder.glob(f"{pattern}.h5")), plot=figure, against=against)
     for model in ("oscillator", "crystal"):
         print_claims(model, results)
 

@@ -23,7 +23,9 @@ trap 'interrupted=yes; cancelled=yes; kill -TERM "$run" 2>/dev/null' TERM
 while interrupted=; wait "$run"; status=$?; [ "$interrupted" ] && [ "$status" -gt 128 ]; do :; done
 
 if [ "$status" -eq 75 ] && [ -z "$cancelled" ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    # One task of an array has the array's own number, which alone would requeue all of the tasks.
+    job=${SLURM_ARRAY_TASK_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+    scontrol requeue "${job:-$SLURM_JOB_ID}"
     exit
 fi
 exit "$status"

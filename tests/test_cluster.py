@@ -157,5 +157,8 @@ def test_slurm_script_does_not_requeue_otherwise(slurm, keys, status):
 def test_slurm_script_runs_one_point_of_an_array(slurm, monkeypatch):
     write(oscillator(), "my deck.toml", "[sweep]\nreplicas = 3\n")
     monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
+    monkeypatch.setenv("SLURM_ARRAY_JOB_ID", "77")
+    subprocess.run([*slurm, "--walltime", "1e-9"], check=True, capture_output=True)
+    assert Path("requeued").read_text() == "requeue 77_1\n"
     subprocess.run(slurm, check=True, capture_output=True)
     assert os.listdir("my deck") == ["replica=2.h5"] and pimdhma.analyze("my deck")["complete"]

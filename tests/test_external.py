@@ -7,9 +7,12 @@ import socket
 import subprocess
 from pathlib import Path
 
+import ase.build
+import ase.io
 import h5py
 import numpy as np
 import pytest
+from ase.calculators.emt import EMT
 from support import (
     BIN,
     PAPER_ESTIMATORS,
@@ -42,6 +45,7 @@ from pimdhma.inputs import load
 from pimdhma.models.external import ExternalModel
 from pimdhma.stopping import Stop
 from pimdhma.system.statics import displaced_statics
+from pimdhma.system.system import build_system
 
 COMMON = dict(lambda_star=None, density=None, lattice_constant="4.45 Å", species="Ne", temperature="15 K", beads=4)
 COMMON |= dict(steps=20, equilibration=5, timestep="30 fs", friction="6 ps^-1", sample_every=2)
@@ -76,6 +80,23 @@ def test_one_configuration_built_in_and_through_ase():
     for name in names:
         for column, values in ours[name].items():
             np.testing.assert_allclose(theirs[name][column], values, rtol=1e-4 if column == "heat_term" else 1e-9)
+
+
+def test_calculators_see_the_atoms_in_the_order_of_the_file():
+    cell = ase.build.bulk("PtCu", "cesiumchloride", a=3.0).repeat((1, 1, 2))
+    ase.io.write("alloy.extxyz", cell)
+    keys = deck(kind="ase", calculator="ase.calculators.emt:EMT", structure="alloy.extxyz", cells=[2, 3, 1])
+    loaded = load(keys | deck(temperature="300 K", steps=1))
+    structure, atoms = build_system(loaded).structure, cell.repeat((2, 3, 1))
+    np.testing.assert_allclose(structure.sites[structure.user_order], atoms.positions, atol=1e-12)
+    moves = 0.05 * np.random.default_rng(0).normal(size=(24, 3))
+    with connect(loaded, structure, Stop(), 1) as pool:
+        energy, forces, _ = pool.evaluate(structure, moves.reshape(1, -1) * structure.root_masses)
+    atoms.positions += moves[structure.user_order]
+    atoms.calc = EMT()
+    assert energy[0] == pytest.approx(atoms.get_potential_energy())
+    found = (forces * structure.root_masses).reshape(-1, 3)[structure.user_order]
+    np.testing.assert_allclose(found, atoms.get_forces(), atol=1e-10)
 
 
 @pytest.mark.parametrize("derivatives", ["analytic", "finite-difference"])
@@ -196,8 +217,6 @@ def lammps_client(monkeypatch):
 
 def test_lammps_over_a_socket_equals_lammps_through_ase(lammps_client):
     """The cell is turned, since LAMMPS reads only a triangular one."""
-    import ase.io
-
     atoms = ase.io.read(SILICON / "silicon.extxyz")
     atoms.rotate(40, (1, 2, 3), rotate_cell=True)
     ase.io.write("turned.extxyz", atoms)

@@ -50,7 +50,7 @@ class Health:
                 return
             message = f"the bond broke by step {step}; lower state.temperature"
         else:
-            excursions = self.excursions()
+            excursions = self.excursions()[self._structure.user_order]
             if excursions.max() < self._plan.deck["model.site_radius"]:
                 return
             if excursions.max() > _FLUNG:

@@ -57,12 +57,11 @@ def _set_up(path: str, options: dict[str, Any], folder: Path, structure: Structu
     sys.path.append(str(folder))
     if "lammps" in path.lower():
         _find_lammps()
-    species = np.repeat(structure.species, structure.cells)
+    species = np.repeat(structure.species, structure.cells)[structure.user_order]
+    sites = structure.sites[structure.user_order]
     try:
         symbols = [structure.names[index] for index in species]
-        atoms = ase.Atoms(
-            symbols, structure.sites, masses=structure.masses[species], cell=structure.supercell, pbc=True
-        )
+        atoms = ase.Atoms(symbols, sites, masses=structure.masses[species], cell=structure.supercell, pbc=True)
     except KeyError as error:
         raise InputError(f"model.species: {error} is not a chemical element") from None
     try:

@@ -15,7 +15,7 @@ from pimdhma.system.structure import Structure
 
 class Source(Pending, Protocol):
     def send(self, positions: Floats) -> None:
-        """(atoms, 3), in Å."""
+        """(atoms, 3), in Å and in the user's order."""
 
     def receive(self) -> tuple[float, Floats, float]:
         """Energy, forces (atoms, 3) and virial (NaN if there is none), in eV and Å."""
@@ -36,7 +36,7 @@ class ForcePool:
             # A fixed share for each source, so that one with a memory sees the same sequence in every run.
             if row < len(x):
                 source = self._sources[row % count]
-                source.send(structure.sites + (x[row] / roots).reshape(-1, 3))
+                source.send((structure.sites + (x[row] / roots).reshape(-1, 3))[structure.user_order])
                 busy[source] = row, time.monotonic()
 
         for row in range(count):
@@ -53,7 +53,7 @@ class ForcePool:
                         raise RunError("the calculator returned NaN or infinity for the energy or the forces")
                     del busy[source]
                     start(row + count)
-                    forces[row] = found.ravel() / roots
+                    forces[row].reshape(-1, 3)[structure.user_order] = found
                 elif self._timeout and time.monotonic() - since > self._timeout:
                     raise RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
-        return energy, forces, virial
+        return energy, forces / roots, virial

@@ -76,7 +76,7 @@ class Output:
         self.warnings: list[str] = json.loads(file.attrs["warnings"])
         self.static_squared_frequencies: Floats = file["statics/squared_frequencies"][()]
         self.einstein_frequencies: Floats = file["statics/einstein_frequencies"][()]
-        structure = {name: file[f"structure/{name}"][()] for name in ("cell", "basis", "species", "masses")}
+        structure = {name: file[f"structure/{name}"][()] for name in ("cell", "basis", "species", "masses", "listed")}
         names, repeats = (tuple(file["structure/names"].asstr()[()]), tuple(file["structure/repeats"][()].tolist()))
         self.structure = Structure(**structure, names=names, repeats=repeats)
         self._every = {name: int(file[f"samples/{name}"].attrs["every"]) for name in self.estimators}

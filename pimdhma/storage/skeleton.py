@@ -116,7 +116,7 @@ def _describe(file: h5py.File, plan: Plan, given: Deck) -> None:
     files = file.create_group("deck/files")
     for index, (name, content) in enumerate(deck.files.items()):
         files.create_dataset(str(index), data=np.frombuffer(content, np.uint8)).attrs["name"] = name
-    for name in ("cell", "basis", "species", "names", "masses", "repeats", "sites"):
+    for name in ("cell", "basis", "species", "names", "masses", "repeats", "listed", "sites"):
         file[f"structure/{name}"] = getattr(structure, name)
     for name, value in vars(statics).items():
         file[f"statics/{name}"] = value

@@ -29,11 +29,13 @@ class Structure:
     names: tuple[str, ...]
     masses: Floats  # (species,)
     repeats: tuple[int, int, int]
+    listed: Ints  # (basis atoms,): each one's place in the user's unit cell
 
     @classmethod
     def particle(cls, mass: float) -> "Structure":
         """One particle on a line."""
-        return cls(np.zeros((1, 1)), np.zeros((1, 1)), np.zeros(1, int), ("X",), np.array([mass]), (1, 1, 1))
+        first = np.zeros(1, int)
+        return cls(np.zeros((1, 1)), np.zeros((1, 1)), first, ("X",), np.array([mass]), (1, 1, 1), first)
 
     @classmethod
     def crystal(
@@ -53,6 +55,7 @@ class Structure:
             tuple(name for name, _ in kinds),
             np.array([mass for _, mass in kinds]),
             (repeats[0], repeats[1], repeats[2]),
+            order,
         )
 
     @property
@@ -93,6 +96,11 @@ class Structure:
         """(atoms, d)"""
         origins = self.cell_indices[:, : self.dimensions] @ self.cell
         return (self.basis[:, None] + origins).reshape(self.atoms, -1)
+
+    @cached_property
+    def user_order(self) -> Ints:
+        """(atoms,): our number of each atom as users count them: cell by cell, each in the order that they gave."""
+        return (np.argsort(self.listed) * self.cells + np.arange(self.cells)[:, None]).ravel()
 
     @cached_property
     def coordinate_species(self) -> Ints:

@@ -1,0 +1,51 @@
+"""The look that all figures share."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pimdhma.analysis.points import Point
+from pimdhma.catalog import ESTIMATORS
+
+STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 11,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4.5,
+    "lines.markerfacecolor": "none",
+    "legend.frameon": False,
+    "legend.columnspacing": 1.3,
+    "savefig.dpi": 150,
+    "pdf.fonttype": 42,
+}
+# Mostly Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ["#999999", "#000000", "#E69F00", "#0072B2", "#56B4E9", "#009E73", "#D55E00"]
+_SPARE_COLOURS = ["#CC79A7", "#882255", "#999933", "#332288"]
+CURVE_COLOURS = ["#0072B2", "#D55E00", "#009E73", "#000000", *_SPARE_COLOURS]
+PLOTTED = {"energy": "$E/N$", "heat_capacity": r"$C_V/Nk_\mathrm{B}$"}
+
+
+def estimator_styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Each estimator keeps its colour and marker in every figure."""
+    known = dict(zip(ESTIMATORS, zip(_COLOURS, "xo^sDvP", strict=False), strict=False))
+    spare = zip(itertools.cycle(_SPARE_COLOURS), itertools.cycle("<>ph"))
+    return {name: dict(zip(("color", "marker"), known.get(name) or next(spare), strict=True)) for name in names}
+
+
+def quantity_label(point: Point, quantity: str) -> str:
+    return PLOTTED[quantity] + " (eV)" * (point.result["units"][quantity] == "eV")
+
+
+def add_legend(figure: Figure, handles: list[Line2D]) -> None:
+    fits_one_row = sum(len(str(handle.get_label()).replace("$", "")) + 8 for handle in handles) < 105
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles) if fits_one_row else 4)
