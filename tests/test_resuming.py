@@ -256,11 +256,11 @@ def test_format_version_1_opens_analyses_and_resumes():
     with h5py.File("old.h5") as file:
         assert file.attrs["format_version"] == 1
         Path("old.toml").write_bytes(file["deck/typed"][()])
-    before, result = samples("old.h5"), pimdhma.analyze("old.h5")
-    assert (result["samples"], result["complete"]) == (FIXTURE_SAMPLES, False)
-    assert result["estimators"]["hma-cubic"]["energy"]["mean"] == pytest.approx(FIXTURE_ENERGY, abs=1e-10)
+    before, result, taken = samples("old.h5"), pimdhma.analyze("old.h5"), 71
+    assert (result["samples"], result["complete"]) == (taken, False)
+    assert result["estimators"]["hma-cubic"]["energy"]["mean"] == pytest.approx(-6.660094439893, abs=1e-10)
     assert pimdhma.run("old.toml")["complete"]
     pimdhma.run("old.toml", "new.h5")
     for name, values in samples("old.h5").items():
-        np.testing.assert_array_equal(values[:FIXTURE_SAMPLES], before[name][:FIXTURE_SAMPLES])
+        np.testing.assert_array_equal(values[:taken], before[name][:taken])
         np.testing.assert_allclose(values, samples("new.h5")[name], rtol=1e-5, atol=1e-5)

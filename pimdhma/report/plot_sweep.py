@@ -43,6 +43,10 @@ def _values(points: Sequence[Point], name: str) -> tuple[list[Any], str]:
     return values, ""
 
 
+def _setting_label(name: str, value: Any, unit: str) -> str:
+    return f"{_SYMBOLS.get(name, name)} = {value if isinstance(value, str) else format(value, 'g')} {unit}".strip()
+
+
 def _curves(columns: dict[str, tuple[list[Any], str]], against: str) -> dict[str, list[int]]:
     """The indices of the points on each curve, in order, by the curve's title."""
     x = columns[against][0]
@@ -50,10 +54,7 @@ def _curves(columns: dict[str, tuple[list[Any], str]], against: str) -> dict[str
     splitting = {name: each for name, each in columns.items() if len(set(zip(x, each[0], strict=True))) > len(set(x))}
     curves: dict[str, list[int]] = {}
     for index in sorted(range(len(x)), key=x.__getitem__):
-        parts = [
-            f"{_SYMBOLS.get(name, name)} = {values[index]:{'' if isinstance(values[index], str) else 'g'}} {unit}".strip()
-            for name, (values, unit) in splitting.items()
-        ]
+        parts = [_setting_label(name, values[index], unit) for name, (values, unit) in splitting.items()]
         curves.setdefault(", ".join(parts), []).append(index)
     return curves
 
