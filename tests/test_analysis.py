@@ -166,6 +166,15 @@ def test_size_and_time_step_limits_of_a_cold_classical_crystal():
         pimdhma.analyze(".", extrapolate="beads")
 
 
+def test_a_limit_takes_no_notice_of_keys_that_only_set_the_sampling():
+    rows = "[[0.1, 8000, 1.0], [0.2, 4000, 1.0], [0.3, 3000, 2.0]]"
+    sweep = f'[sweep]\n"run.timestep, run.steps, run.friction" = {rows}\n"state.temperature" = [0.5, 1.0]\n'
+    pimdhma.run(write(oscillator(steps=None, use=["hmaq-nm"]), extra=sweep))
+    limits = pimdhma.analyze("deck", extrapolate="timestep")
+    assert [row["parameters"] for row in limits] == [{"state.temperature": 0.5}, {"state.temperature": 1.0}]
+    assert [sorted(row["extrapolated"]["timestep"]["from"]) for row in limits] == [[0.1, 0.2, 0.3]] * 2
+
+
 def test_a_poor_fit_says_so():
     for beads in (2, 4, 16):
         pimdhma.run(oscillator(temperature=0.2, beads=beads, steps=20_000), f"{beads}.h5")

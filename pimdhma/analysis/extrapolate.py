@@ -11,6 +11,7 @@ from scipy import special
 from pimdhma.analysis.points import Point, Result, identity, rank
 from pimdhma.arrays import Floats
 from pimdhma.catalog import QUANTITIES
+from pimdhma.deck.keys import Role, key_named
 from pimdhma.errors import InputError
 
 _POOR_FIT = 0.01  # over all the fits of one limit
@@ -51,26 +52,37 @@ def fit_line(x: Floats, y: Floats, errors: Floats) -> dict[str, Any]:
 
 
 def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
-    """One point for each group of points that differ in the limit's key alone."""
+    """One point for each group of points whose states differ in the limit's key alone.
+
+    How a point was sampled does not count: a shorter time step is usually swept together with more steps.
+    """
     limit = LIMITS[name]
     groups: dict[str, list[Point]] = {}
     for point in points:
         if point.result["status"] not in ("blew_up", "left_site") and point.result["best"]:
-            groups.setdefault(identity(point.settings | {limit.key: None}), []).append(point)
+            state = {key: value for key, value in point.settings.items() if key_named(key).role is Role.STATE}
+            groups.setdefault(identity(state | {limit.key: None}), []).append(point)
     limits = []
     for group in groups.values():
-        settings = group[0].settings | {limit.key: None}
         if len({point.result[limit.field] for point in group}) > 1:
-            limits.append(Point([run for point in group for run in point.runs], settings, _fitted(group, name)))
-        else:  # It stays in the list, so that nothing goes missing unnoticed.
-            result = copy.deepcopy(group[0].result)
+            settings, result = _shared_settings(group), _fitted(group, name)
+            result["parameters"] = {key: value for key, value in result["parameters"].items() if key in settings}
+            limits.append(Point([run for point in group for run in point.runs], settings | {limit.key: None}, result))
+            continue
+        for point in group:  # It stays in the list, so that nothing goes missing unnoticed.
+            result = copy.deepcopy(point.result)
             result["warnings"].append(f"not-extrapolated: this point has one value of {limit.key}. Mend: run another.")
-            limits.append(Point(group[0].runs, group[0].settings, result))
+            limits.append(Point(point.runs, point.settings, result))
     if all(point.settings.get(limit.key) is not None or limit.key not in point.settings for point in limits):
         raise InputError(
             f"--extrapolate {name} needs at least two sound points that differ in {limit.key} and in nothing else"
         )
     return limits
+
+
+def _shared_settings(points: Sequence[Point]) -> dict[str, Any]:
+    first = points[0].settings
+    return {key: value for key, value in first.items() if all(point.settings.get(key) == value for point in points)}
 
 
 def _fitted(group: Sequence[Point], name: str) -> Result:
@@ -103,11 +115,10 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
             f"poor-fit: a line in {limit.variable} does not describe {', '.join(poor[:4])}. Mend: leave out the "
             "points that are farthest from the limit, and add nearer ones."
         )
-    if len(group) == 2:
+    if len({each[limit.field] for each in results}) == 2:
         warnings.append(
             f"untested-fit: two points cannot show that a line in {limit.variable} holds. Mend: add a third."
         )
-    result["parameters"].pop(limit.key, None)
     result.setdefault("extrapolated", {})[name] = {
         "variable": limit.variable,
         "from": [each[limit.field] for each in results],
