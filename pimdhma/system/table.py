@@ -12,22 +12,33 @@ from pimdhma.system.potentials import Tabulated
 
 _FEWEST_ROWS = 8
 _MOST_PIECES = 20_000
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # A spreadsheet's #DIV/0! is a bad cell, not a comment.
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return float(re.sub("[dD]", "e", cell))
+    except ValueError:
+        return None
+
+
+def _is_title(cells: list[str]) -> bool:
+    """A row with one bad cell must not pass for a title, so both ends have to be words."""
+    return not re.match(r"[-+.\d]", cells[0]) and _number(cells[0]) is None and _number(cells[-1]) is None
 
 
 def read_table(name: str, content: bytes) -> Floats:
     """(rows, 2). Takes spaces, tabs, commas or semicolons, # comments, and lines of titles at the top."""
     rows: list[list[float]] = []
     for number, line in enumerate(decode(content).split("\n"), 1):
-        cells = re.findall(r'[^\s,;"]+', line.partition("#")[0])
-        if not cells or (not rows and not re.match(r"[-+.\d]", cells[0])):
+        cells = re.findall(r'[^\s,;"]+', _COMMENT.sub("", line))
+        if not cells or (not rows and _is_title(cells)):
             continue
-        try:
-            row = [float(re.sub("[dD]", "e", cell)) for cell in cells]
-        except ValueError:
-            row = []
-        if len(row) != 2 or not all(map(math.isfinite, row)):
+        row = [value for value in map(_number, cells) if value is not None and math.isfinite(value)]
+        if not len(cells) == len(row) == 2:
             raise InputError(
-                f'table "{name}", line {number}: need two numbers, r and u, with decimal points: {line[:60]}'
+                f'table "{name}", line {number}: need two numbers, r and u, with decimal points, '
+                f"or a # before a remark: {line[:60]}"
             )
         if row[0] <= (rows[-1][0] if rows else -math.ulp(0.0)):
             raise InputError(f'table "{name}", line {number}: r must not be negative, and must grow from line to line')
