@@ -30,7 +30,7 @@ def main() -> None:
         },
         seconds=0.5,
     )
-    length = ("--set", "run.steps=6000")
+    length = ("--set", "run.steps=3000")
     sweeps = Race(
         {
             cores: repeating(
@@ -44,7 +44,7 @@ def main() -> None:
     rows = [
         ["Two threads, sampling", steps.ratio("one", "threads"), steps.ratio("one", "independent")],
         ["Two threads, with five estimators", steps.ratio("sampled", "sampled threads"), ""],
-        ["A sweep of two points of 6000 steps, start-up included", sweeps.ratio("1", "2"), sweeps.ratio("1", "apart")],
+        ["A sweep of two points of 3000 steps, start-up included", sweeps.ratio("1", "2"), sweeps.ratio("1", "apart")],
     ]
     print_table(["Work", "Speed-up on two cores", "Two independent runs"], rows)
 

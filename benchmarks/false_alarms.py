@@ -8,7 +8,7 @@ from common import ROOT, print_table
 
 import pimdhma
 
-SEEDS = {"oscillator.toml": 200, "materials/hydrogen-molecule.toml": 50, "crystal.toml": 25}
+SEEDS = {"oscillator.toml": 100, "materials/hydrogen-molecule.toml": 30, "crystal.toml": 15}
 
 
 def main() -> None:
