@@ -1,5 +1,6 @@
 """Decks as people save them, and the messages for those that are wrong."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -102,6 +103,7 @@ NEON |= dict(density="0.045 Å^-3")
         (oscillator(steps=1e15), ["disk", "run.steps"]),
         (crystal(cells=10**5), ["memory", "model.cells"]),
         (crystal(cutoff=1e5), ["memory", "model.cutoff"]),
+        (crystal(density=1e3), ["neighbours", "model.cutoff"]),
         (crystal(cutoff=0.5), ["model.cutoff", "no pair"]),
         (crystal(cutoff=4 ** (1 / 3)), ["model.cutoff", "shell"]),
         (crystal(density=0.5), ["mechanically unstable"]),
@@ -242,19 +244,18 @@ def test_any_values_give_a_deck_or_a_clear_error(base, changes):
     deck_or_clear_error(lambda: load(base | changes))
 
 
-@SEEDED
-@given(
-    st.sampled_from(
-        [(oscillator, name) for name in ("omega", "k3", "k4")]
-        + [(crystal, name) for name in ("sigma", "epsilon", "density")]
-    ),
-    st.sampled_from(["temperature", "lambda_star", "mass", "timestep"]),
-    st.lists(st.integers(-12, 12), min_size=2, max_size=2),
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [(oscillator, name) for name in ("omega", "k3", "k4")]
+    + [(crystal, name) for name in ("sigma", "epsilon", "density")],
 )
-def test_any_magnitudes_give_a_plan_or_a_clear_error(model, other, powers):
-    try:
-        found = pimdhma.check(model[0](**{model[1]: 10.0 ** powers[0], other: 10.0 ** powers[1], "beads": None}))
-    except pimdhma.InputError as error:
-        assert any(table in str(error) for table in ("model", "state.", "run."))
-    else:
-        assert isinstance(load_text(found["deck"]), Deck)
+def test_any_magnitudes_give_a_plan_or_a_clear_error(model, name):
+    sizes = (1e-12, 1e-7, 1.0, 1e4, 1e12)
+    for other, first, second in itertools.product(["temperature", "lambda_star", "mass", "timestep"], sizes, sizes):
+        try:
+            found = pimdhma.check(model(**{name: first, other: second, "beads": None}))
+        except pimdhma.InputError as error:
+            assert any(table in str(error) for table in ("model", "state.", "run."))
+        else:
+            assert isinstance(load_text(found["deck"]), Deck)

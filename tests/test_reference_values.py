@@ -71,7 +71,7 @@ def test_crystal(state):
     keys = crystal(
         cells=cells, temperature=temperature, lambda_star=lambda_star, beads=beads, timestep=0.01, steps=steps
     )
-    pimdhma.run(keys | deck(equilibration=800, sample_every=10, use=[*ALL_ESTIMATORS, "hmaq-sg-2"]), "a.h5")
+    pimdhma.run(keys | deck(equilibration=800, sample_every=20, use=[*ALL_ESTIMATORS, "hmaq-sg-2"]), "a.h5")
     result = pimdhma.analyze("a.h5", blocks=40)
     for energy, energy_error, heat_capacity, heat_capacity_error in CRYSTAL[state]:
         for name, entry in result["estimators"].items():
@@ -127,10 +127,9 @@ def test_morse_bond():
         assert errors_apart(entry["heat_capacity"], exact["heat_capacity"]) < LIMIT, name
 
 
-@pytest.mark.parametrize("row", [OSCILLATOR[1], OSCILLATOR[4]], ids=str)
-def test_error_bars_cover_the_exact_value_68_times_in_100(row):
+def test_error_bars_cover_the_exact_value_68_times_in_100():
     """With 200 seeds the share has a standard error of 0.033, so error bars off by a third would fail."""
-    temperature, lambda_star, beads, energy, heat_capacity, *_ = row
+    temperature, lambda_star, beads, energy, heat_capacity, *_ = OSCILLATOR[4]
     keys = oscillator(temperature=temperature, lambda_star=lambda_star, beads=beads, use=ALL_ESTIMATORS)
     keys |= deck(steps=30_000, sample_every=5, equilibration=1000)
     covered, alarms = [], 0

@@ -246,9 +246,12 @@ def test_target_error_stops_the_run_at_a_step_that_no_split_changes():
 
 def test_a_loose_target_waits_for_a_sound_error_bar_and_a_tight_one_hits_the_cap():
     loose = pimdhma.run(oscillator(beads=20, steps=10**6, equilibration=1000, target_energy_error=1.0), "a.h5")
-    assert loose["steps"] >= 5000 and not loose["warnings"]
-    tight = pimdhma.run(oscillator(steps=30_000, target_energy_error=1e-6), "b.h5")
+    tight = pimdhma.run(oscillator(beads=20, steps=30_000, target_energy_error=1e-6), "b.h5")
     assert tight["steps"] == 30_000 and "target-missed" in codes(tight)
+    energy = samples("b.h5")["hma-cubic/energy"]
+    correlation_time = sum(np.corrcoef(energy[lag:], energy[:-lag])[0, 1] for lag in range(1, 25))
+    # 100 blocks of 10 correlation times, which the short run knows only roughly.
+    assert 750 < loose["steps"] / correlation_time < 1500 and not loose["warnings"]
 
 
 def test_format_version_1_opens_analyses_and_resumes():

@@ -68,7 +68,8 @@ class Deck:
         try:
             return self.updated({name: kind.clean(value, self.physical)})
         except ValueError as error:
-            raise InputError(f"{name} would be {value} here, but it {error}; check the deck's scales") from None
+            shown = value if isinstance(value, str | list) else f"{value:.3g}"
+            raise InputError(f"{name} would be {shown} here, but it {error}; check the deck's scales") from None
 
     def with_fixed_defaults(self) -> "Deck":
         """Every default written out, in the order of the reference."""

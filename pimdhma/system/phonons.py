@@ -49,7 +49,7 @@ def phonons(structure: Structure, hessian: Floats) -> tuple[Floats, Complexes]:
     translations = translation_projector(structure)
     rest = np.eye(len(translations)) - translations
     # Sent far below every other eigenvalue, they cannot mix with a soft or unstable mode.
-    matrices[0] = rest @ matrices[0] @ rest - 2 * np.linalg.norm(matrices[0]) * translations
+    matrices[0] = rest @ matrices[0] @ rest - 2 * np.linalg.norm(matrices[0], np.inf) * translations
     squares, vectors = np.linalg.eigh(matrices)
     squares[0, : free_translations(structure)] = 0
     return squares, vectors

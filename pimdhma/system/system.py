@@ -21,6 +21,8 @@ from pimdhma.system.structure import Structure
 # Gives a structure's `Model.evaluate`, for forces that come from outside.
 Probe = Callable[[Structure], Callable[[Floats], tuple[Floats, Floats, Floats]]]
 
+_MOST_NEIGHBOURS = 20_000  # a cutoff of some 17 atomic spacings
+
 
 @dataclass(frozen=True, eq=False)
 class System:
@@ -94,4 +96,9 @@ def _check_size(structure: Structure, bonds: float) -> None:
         raise InputError(
             f"{structure.atoms} atoms and their pairs need about {machine.format_bytes(needed)} of memory, "
             f"but there is {machine.format_bytes(available)}; lower model.cells or model.cutoff"
+        )
+    if (neighbours := 2 * bonds / len(structure.basis)) > _MOST_NEIGHBOURS:
+        raise InputError(
+            f"model.cutoff holds about {neighbours:,.0f} neighbours of each atom, and the limit is "
+            f"{_MOST_NEIGHBOURS:,}; lower it, or check the density and the units"
         )
