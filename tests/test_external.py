@@ -86,17 +86,18 @@ def test_calculators_see_the_atoms_in_the_order_of_the_file():
     cell = ase.build.bulk("PtCu", "cesiumchloride", a=3.0).repeat((1, 1, 2))
     ase.io.write("alloy.extxyz", cell)
     keys = deck(kind="ase", calculator="ase.calculators.emt:EMT", structure="alloy.extxyz", cells=[2, 3, 1])
-    loaded = load(keys | deck(temperature="300 K", steps=1))
+    loaded = load(keys | deck(temperature="300 K", steps=1, workers=2))
     structure, atoms = build_system(loaded).structure, cell.repeat((2, 3, 1))
     np.testing.assert_allclose(structure.sites[structure.user_order], atoms.positions, atol=1e-12)
-    moves = 0.05 * np.random.default_rng(0).normal(size=(24, 3))
+    # More rows than one exchange holds, from a calculator that writes all its forces into one array.
+    moves = 0.05 * np.random.default_rng(0).normal(size=(70, 24, 3))
     with connect(loaded, structure, Stop(), 1) as pool:
-        energy, forces, _ = pool.evaluate(structure, moves.reshape(1, -1) * structure.root_masses)
-    atoms.positions += moves[structure.user_order]
-    atoms.calc = EMT()
-    assert energy[0] == pytest.approx(atoms.get_potential_energy())
-    found = (forces * structure.root_masses).reshape(-1, 3)[structure.user_order]
-    np.testing.assert_allclose(found, atoms.get_forces(), atol=1e-10)
+        energies, forces, _ = pool.evaluate(structure, moves.reshape(70, -1) * structure.root_masses)
+    atoms.calc, sites = EMT(), atoms.get_positions()
+    for move, energy, force in zip(moves, energies, forces * structure.root_masses, strict=True):
+        atoms.positions = sites + move[structure.user_order]
+        assert energy == pytest.approx(atoms.get_potential_energy())
+        np.testing.assert_allclose(force.reshape(-1, 3)[structure.user_order], atoms.get_forces(), atol=1e-10)
 
 
 @pytest.mark.parametrize("derivatives", ["analytic", "finite-difference"])

@@ -7,6 +7,7 @@ import pkgutil
 import signal
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from pimdhma.arrays import Floats
 from pimdhma.deck.deck import Deck
 from pimdhma.errors import InputError, RunError
+from pimdhma.forces.pool import BURST_SECONDS, Answer
 from pimdhma.parallel.worker import Worker
 from pimdhma.stopping import SIGNALS
 from pimdhma.system.structure import Structure
@@ -29,7 +31,7 @@ class CalculatorSource:
         worker.submit(_set_up, deck["model.calculator"], options, deck.folder.absolute(), structure)
 
     def send(self, positions: Floats) -> None:
-        self._worker.submit(_calculate, positions)
+        self._worker.submit(_calculate_some, positions)
 
     def ready(self) -> bool:
         return self._worker.ready()
@@ -37,7 +39,7 @@ class CalculatorSource:
     def fileno(self) -> int:
         return self._worker.fileno()
 
-    def receive(self) -> tuple[float, Floats, float]:
+    def receive(self) -> list[Answer]:
         return self._worker.result()
 
 
@@ -84,7 +86,7 @@ def _set_up(path: str, options: dict[str, Any], folder: Path, structure: Structu
             calculator.directory = Path(_held["scratch"].name)
     offered = getattr(calculator, "implemented_properties", [])
     wanted = ["energy", "forces", *(name for name in ("free_energy", "stress") if name in offered)]
-    _held.update(atoms=atoms, wanted=wanted, changes=list(all_changes))
+    _held.update(atoms=atoms, volume=atoms.cell.volume, wanted=wanted, changes=list(all_changes))
 
 
 def _find_lammps() -> None:
@@ -97,14 +99,24 @@ def _find_lammps() -> None:
             os.environ.setdefault("LAMMPS_POTENTIALS", str(potentials))
 
 
-def _calculate(positions: Floats) -> tuple[float, Floats, float]:
+def _calculate_some(positions: Floats) -> list[Answer]:
+    answers, deadline = [], time.monotonic() + BURST_SECONDS
+    for row in positions:
+        answers.append(_calculate(row))
+        if time.monotonic() > deadline:
+            break
+    return answers
+
+
+def _calculate(positions: Floats) -> Answer:
     atoms = _held["atoms"]
     atoms.positions = positions
     try:
         results = _results(atoms)
         # Forces are the gradient of the electronic free energy, where the two differ.
         energy = float(results.get("free_energy", results["energy"]))
-        forces, stress = np.asarray(results["forces"], float), results.get("stress")
+        # A copy, because a calculator may write its next forces into the same array.
+        forces, stress = np.array(results["forces"], float), results.get("stress")
     except Exception as error:
         raise RunError(f"the calculator raised {type(error).__name__}: {error}") from None
     if stress is None:
@@ -112,7 +124,7 @@ def _calculate(positions: Floats) -> tuple[float, Floats, float]:
     trace = np.trace(stress) if np.ndim(stress) == 2 else np.sum(stress[:3])
     if not np.isfinite(trace):
         raise RunError("the calculator returned NaN or infinity for the stress")
-    return energy, forces, float(trace) * atoms.cell.volume
+    return energy, forces, float(trace) * _held["volume"]
 
 
 def _results(atoms: Any) -> dict[str, Any]:

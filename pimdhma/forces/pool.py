@@ -12,13 +12,21 @@ from pimdhma.parallel.worker import Pending, wait
 from pimdhma.stopping import Stop
 from pimdhma.system.structure import Structure
 
+# One exchange costs a fifth of a fast calculator's call, so a source may answer several configurations at once.
+# It starts none after this long, so that a stop or a timeout is still prompt.
+BURST_SECONDS = 0.1
+_BURST_ROWS = 32
+
+# Energy, forces (atoms, 3) and virial (NaN if there is none), in eV and Å.
+Answer = tuple[float, Floats, float]
+
 
 class Source(Pending, Protocol):
     def send(self, positions: Floats) -> None:
-        """(atoms, 3), in Å and in the user's order."""
+        """(rows, atoms, 3), in Å and in the user's order."""
 
-    def receive(self) -> tuple[float, Floats, float]:
-        """Energy, forces (atoms, 3) and virial (NaN if there is none), in eV and Å."""
+    def receive(self) -> list[Answer]:
+        """Answers for the first rows that were sent: one at least."""
         ...
 
 
@@ -30,13 +38,14 @@ class ForcePool:
         """Energy, forces and virial of mass-weighted displacements (rows, coordinates)."""
         energy, forces, virial = np.empty(len(x)), np.empty(x.shape), np.empty(len(x))
         count, roots = len(self._sources), structure.root_masses
+        positions = (structure.sites + (x / roots).reshape(len(x), -1, 3))[:, structure.user_order]
         busy: dict[Source, tuple[int, float]] = {}
 
         def start(row: int) -> None:
             # A fixed share for each source, so that one with a memory sees the same sequence in every run.
             if row < len(x):
                 source = self._sources[row % count]
-                source.send((structure.sites + (x[row] / roots).reshape(-1, 3))[structure.user_order])
+                source.send(positions[row::count][:_BURST_ROWS])
                 busy[source] = row, time.monotonic()
 
         for row in range(count):
@@ -46,14 +55,16 @@ class ForcePool:
             self._stop.check()
             for source, (row, since) in list(busy.items()):
                 if source.ready():
-                    energy[row], found, virial[row] = source.receive()
-                    if np.shape(found) != (structure.atoms, 3):
-                        raise RunError(f"the calculator gave forces for {len(found)} atoms, not {structure.atoms}")
-                    if not (np.isfinite(energy[row]) and np.isfinite(found).all()):
-                        raise RunError("the calculator returned NaN or infinity for the energy or the forces")
+                    for answer in source.receive():
+                        energy[row], found, virial[row] = answer
+                        if np.shape(found) != (structure.atoms, 3):
+                            raise RunError(f"the calculator gave forces for {len(found)} atoms, not {structure.atoms}")
+                        if not (np.isfinite(energy[row]) and np.isfinite(found).all()):
+                            raise RunError("the calculator returned NaN or infinity for the energy or the forces")
+                        forces[row].reshape(-1, 3)[structure.user_order] = found
+                        row += count
                     del busy[source]
-                    start(row + count)
-                    forces[row].reshape(-1, 3)[structure.user_order] = found
-                elif self._timeout and time.monotonic() - since > self._timeout:
+                    start(row)
+                elif self._timeout and time.monotonic() - since > self._timeout + BURST_SECONDS:
                     raise RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
         return energy, forces / roots, virial

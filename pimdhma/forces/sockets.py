@@ -17,6 +17,7 @@ import numpy as np
 from pimdhma.arrays import Floats
 from pimdhma.deck.deck import Deck
 from pimdhma.errors import InputError, RunError
+from pimdhma.forces.pool import Answer
 from pimdhma.messages import log
 from pimdhma.parallel.worker import child_environment
 from pimdhma.stopping import Stop
@@ -62,7 +63,7 @@ class SocketSource:
                 status = self._protocol.status()
             if status != "READY":
                 raise AssertionError(status)
-            self._protocol.sendposdata(self._cell, np.linalg.inv(self._cell).T, positions @ self._rotation.T)
+            self._protocol.sendposdata(self._cell, np.linalg.inv(self._cell).T, positions[0] @ self._rotation.T)
             self._protocol.sendmsg("STATUS")
 
     def ready(self) -> bool:
@@ -71,13 +72,13 @@ class SocketSource:
     def fileno(self) -> int:
         return self._connection.fileno()
 
-    def receive(self) -> tuple[float, Floats, float]:
+    def receive(self) -> list[Answer]:
         with self._talking():
             if (status := self._protocol.recvmsg()) != "HAVEDATA":
                 raise AssertionError(status)
             energy, forces, virial, _ = self._protocol.sendrecv_force()
         # A client with no stress sends zeros.
-        return energy, forces @ self._rotation, -float(np.trace(virial)) if virial.any() else np.nan
+        return [(energy, forces @ self._rotation, -float(np.trace(virial)) if virial.any() else np.nan)]
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
