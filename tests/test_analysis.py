@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from scipy import signal
-from support import cli, cli_json, codes, crystal, deck, oscillator, samples, write
+from support import cli, cli_json, codes, crystal, deck, errors_apart, oscillator, samples, write
 
 import pimdhma
 from pimdhma.analysis.blocks import Series
@@ -179,6 +179,17 @@ def test_a_poor_fit_says_so():
     for beads in (2, 4, 16):
         pimdhma.run(oscillator(temperature=0.2, beads=beads, steps=20_000), f"{beads}.h5")
     assert "poor-fit" in codes(pimdhma.analyze(".", extrapolate="beads"))
+
+
+@pytest.mark.parametrize(("counts", "biased"), [((16, 24, 48), True), ((32, 48, 96), False)])
+def test_a_limit_that_the_next_order_in_beads_has_moved_says_so(counts, biased):
+    keys = oscillator(temperature=0.2, steps=200_000, sample_every=4, use=["hma-cubic"])
+    for beads in counts:
+        pimdhma.run(keys | deck(beads=beads, seed=beads), f"{beads}.h5")
+    limit = pimdhma.analyze(".", extrapolate="beads")
+    found, exact = limit["estimators"]["hma-cubic"]["heat_capacity"], pimdhma.exact(keys)["heat_capacity_continuum"]
+    assert (errors_apart(found, exact) > 3) == ("few-beads" in codes(limit)) == biased
+    assert errors_apart(found, exact + limit["bead_error"]["heat_capacity"]) < 3
 
 
 def test_table_json_csv_and_plots():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,9 +108,13 @@ def _disagreement(run: Run) -> Iterator[str]:
         )
 
 
-def harmonic_bead_error(run: Run) -> dict[str, tuple[float, float]]:
-    """For E and C_V: the harmonic reference at this bead count less the continuum, and the continuum, for each atom."""
-    finite = np.sum(run.ring.harmonic(run.reference_frequencies), axis=1) / run.atoms
+def harmonic_bead_error(run: Run, beads: int | None = None) -> dict[str, tuple[float, float]]:
+    """For E and C_V: the run's harmonic reference less its continuum, and that continuum, for each atom.
+
+    The reference has the run's own bead count, unless `beads` gives another.
+    """
+    ring = replace(run.ring, beads=beads or run.ring.beads)
+    finite = np.sum(ring.harmonic(run.reference_frequencies), axis=1) / run.atoms
     continuum = np.sum(run.ring.harmonic_continuum(run.reference_frequencies), axis=1) / run.atoms
     return {name: (float(a - b), float(b)) for name, a, b in zip(_TOLERATED_BEAD_ERROR, finite, continuum, strict=True)}
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pimdhma.analysis.points import Point, Result, identity, rank
+from pimdhma.analysis.diagnostics import harmonic_bead_error
+from pimdhma.analysis.points import Point, Result, identity, rank, reference_run
 from pimdhma.arrays import Floats
 from pimdhma.catalog import QUANTITIES
 from pimdhma.deck.keys import Role, key_named
@@ -22,7 +23,7 @@ class Limit:
     key: str  # in the deck
     field: str  # in a result
     variable: str
-    abscissa: Callable[[float], float]
+    abscissa: Callable[[Floats], Floats]
 
 
 LIMITS = {
@@ -85,20 +86,45 @@ def _shared_settings(points: Sequence[Point]) -> dict[str, Any]:
     return {key: value for key, value in first.items() if all(point.settings.get(key) == value for point in points)}
 
 
+def _measured(results: Sequence[Result], limit: Limit, estimator: str, quantity: str) -> Floats:
+    """(3, points): the limit's field, the mean and the error, of each point that has them."""
+    values = [(each[limit.field], each["estimators"].get(estimator, {}).get(quantity)) for each in results]
+    rows = [(at, value["mean"], value["error"]) for at, value in values if value and value["error"] is not None]
+    return np.array(rows, float).reshape(-1, 3).T
+
+
+def _note_remaining_bead_error(group: Sequence[Point], result: Result) -> None:
+    """Fit the same line to the harmonic reference, whose limit is known, to see what the orders past 1/n² leave.
+
+    Chi squared cannot do this: the limit is off by several error bars before the points visibly bend.
+    """
+    limit, run = LIMITS["beads"], reference_run([run for point in group for run in point.runs])
+    bead_error, found = result["bead_error"], []
+    bead_error |= {"energy": 0.0, "heat_capacity": 0.0, "reference": run.reference}
+    for quantity in ("energy", "heat_capacity"):
+        if bead_error["subtracted"] or not (best := result["best"].get(quantity)):
+            continue
+        counts, _, errors = _measured([point.result for point in group], limit, best, quantity)
+        harmonic = np.array([harmonic_bead_error(run, int(beads))[quantity][0] for beads in counts])
+        bead_error[quantity] = miss = fit_line(limit.abscissa(counts), harmonic, errors)["mean"]
+        if abs(miss) > (error := result["estimators"][best][quantity]["error"]):
+            found.append(f"{QUANTITIES[quantity].symbol} by {miss:+.2g} (error bar {error:.2g})")
+    if found:
+        result["warnings"].append(
+            f"few-beads: a line in 1/n^2 through these bead counts misses the harmonic reference's quantum limit of "
+            f"{' and '.join(found)}. Mend: leave out the smallest count, and add a larger one."
+        )
+
+
 def _fitted(group: Sequence[Point], name: str) -> Result:
     limit, results = LIMITS[name], [point.result for point in group]
     result, estimators, chances = copy.deepcopy(results[0]), {}, {}
     for estimator in dict.fromkeys(estimator for each in results for estimator in each["estimators"]):
         entry: dict[str, Any] = {}
         for quantity in QUANTITIES:
-            values = [(each[limit.field], each["estimators"].get(estimator, {}).get(quantity)) for each in results]
-            rows = [
-                (limit.abscissa(at), value["mean"], value["error"])
-                for at, value in values
-                if value and value["error"] is not None
-            ]
-            if len({row[0] for row in rows}) > 1:
-                entry[quantity] = fit_line(*np.array(rows).T)
+            counts, means, errors = _measured(results, limit, estimator, quantity)
+            if len(set(counts)) > 1:
+                entry[quantity] = fit_line(limit.abscissa(counts), means, errors)
                 chances[f"{QUANTITIES[quantity].symbol} of {estimator}"] = entry[quantity]["p_value"]
         if entry:
             estimators[estimator] = entry | {
@@ -137,7 +163,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         "warnings": warnings,
     }
     if name == "beads":
-        result["bead_error"] |= {"energy": 0.0, "heat_capacity": 0.0}
+        _note_remaining_bead_error(group, result)
     if name == "size":
         result["harmonic_heat_capacity"] = None
     return result

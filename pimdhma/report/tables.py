@@ -100,7 +100,8 @@ def point_table(result: Result) -> str:
     legend = ["Values for each atom, +/- one standard error. *: most precise. gain: cvir's error over this one."]
     if bead_error["energy"] and not bead_error["subtracted"]:
         legend.append(
-            f"bead error: this bead count less the quantum limit, for the harmonic {bead_error['reference']} reference."
+            f"bead error: this {'bead count' if result['beads'] else 'fit'} less the quantum limit, for the harmonic "
+            f"{bead_error['reference']} reference."
         )
     return "\n\n".join([*parts, "\n".join(legend + _notes([result]))])
 
