@@ -153,7 +153,7 @@ def test_bead_extrapolation_reaches_the_continuum():
     keys = oscillator(
         temperature=temperature, lambda_star=lambda_star, steps=1_500_000, sample_every=8, use=["hma-cubic"]
     )
-    for beads in (6, 8, 16):
+    for beads in (8, 11, 16):
         result = pimdhma.run(keys | deck(beads=beads, seed=beads), f"{beads}.h5")
         assert errors_apart(result["estimators"]["hma-cubic"]["energy"], energy) > 5
     limit = pimdhma.analyze(".", extrapolate="beads")
