@@ -30,6 +30,15 @@ class Source(Pending, Protocol):
         ...
 
 
+def _checked(answer: Answer, atoms: int) -> Answer:
+    energy, forces, _ = answer
+    if np.shape(forces) != (atoms, 3):
+        raise RunError(f"the calculator gave forces for {len(forces)} atoms, not {atoms}")
+    if not (np.isfinite(energy) and np.isfinite(forces).all()):
+        raise RunError("the calculator returned NaN or infinity for the energy or the forces")
+    return answer
+
+
 class ForcePool:
     def __init__(self, sources: Sequence[Source], stop: Stop, timeout: float | None) -> None:
         self._sources, self._stop, self._timeout = sources, stop, timeout
@@ -56,11 +65,7 @@ class ForcePool:
             for source, (row, since) in list(busy.items()):
                 if source.ready():
                     for answer in source.receive():
-                        energy[row], found, virial[row] = answer
-                        if np.shape(found) != (structure.atoms, 3):
-                            raise RunError(f"the calculator gave forces for {len(found)} atoms, not {structure.atoms}")
-                        if not (np.isfinite(energy[row]) and np.isfinite(found).all()):
-                            raise RunError("the calculator returned NaN or infinity for the energy or the forces")
+                        energy[row], found, virial[row] = _checked(answer, structure.atoms)
                         forces[row].reshape(-1, 3)[structure.user_order] = found
                         row += count
                     del busy[source]

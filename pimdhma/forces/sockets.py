@@ -44,7 +44,7 @@ class SocketSource:
         # The protocol wants a triangular, right-handed cell, and LAMMPS silently relies on that.
         supercell = structure.supercell * np.sign(np.linalg.det(structure.supercell))
         cell, self._rotation = Cell(supercell).standard_form()
-        self._cell = cell.array
+        self._cell, self._reciprocal = cell.array, np.linalg.inv(cell.array).T
 
     @contextlib.contextmanager
     def _talking(self) -> Iterator[None]:
@@ -63,7 +63,7 @@ class SocketSource:
                 status = self._protocol.status()
             if status != "READY":
                 raise AssertionError(status)
-            self._protocol.sendposdata(self._cell, np.linalg.inv(self._cell).T, positions[0] @ self._rotation.T)
+            self._protocol.sendposdata(self._cell, self._reciprocal, positions[0] @ self._rotation.T)
             self._protocol.sendmsg("STATUS")
 
     def ready(self) -> bool:
