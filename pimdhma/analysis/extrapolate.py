@@ -122,9 +122,9 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
     for estimator in dict.fromkeys(estimator for each in results for estimator in each["estimators"]):
         entry: dict[str, Any] = {}
         for quantity in QUANTITIES:
-            counts, means, errors = _measured(results, limit, estimator, quantity)
-            if len(set(counts)) > 1:
-                entry[quantity] = fit_line(limit.abscissa(counts), means, errors)
+            swept, means, errors = _measured(results, limit, estimator, quantity)
+            if len(set(swept)) > 1:
+                entry[quantity] = fit_line(limit.abscissa(swept), means, errors)
                 chances[f"{QUANTITIES[quantity].symbol} of {estimator}"] = entry[quantity]["p_value"]
         if entry:
             estimators[estimator] = entry | {

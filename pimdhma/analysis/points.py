@@ -120,14 +120,18 @@ def harmonic_heat_capacity(run: Run, beta: float) -> float | None:
     return float((ring.harmonic_continuum(run.static_frequencies)[1].sum() + free) / run.atoms)
 
 
+def _usable(runs: Sequence[Run]) -> Sequence[Run]:
+    """Those that did not fail, or all of them if every one did."""
+    return [run for run in runs if not diagnostics.has_failed(run)] or runs
+
+
 def reference_run(runs: Sequence[Run]) -> Run:
     """The one whose harmonic reference stands for them all."""
-    return max(runs, key=lambda run: (not diagnostics.has_failed(run), run.reference == "phonon", run.ring.beads))
+    return max(_usable(runs), key=lambda run: (run.reference == "phonon", run.ring.beads))
 
 
 def _result(runs: Sequence[Run], continuum: bool) -> Result:
-    used = [run for run in runs if not diagnostics.has_failed(run)] or runs
-    first = reference_run(used)
+    used, first = _usable(runs), reference_run(runs)
     deck, physical = first.deck, first.deck.physical
     estimators = {name: _pooled(used, name) for name in dict.fromkeys(name for run in used for name in run.series)}
     bead_error = {name: error for name, (error, _) in diagnostics.harmonic_bead_error(first).items()}
