@@ -33,17 +33,6 @@ class Team:
         for other in others:
             other.result()
 
-    def each(self, work: Callable[[int], None], count: int) -> None:
-        """Call work(0) to work(count − 1), dealt out in turn to the threads. It should release the GIL."""
-
-        def deal(member: int, size: int, _: Ints) -> None:
-            with np.errstate(**settings):
-                for index in range(member, count, size):
-                    work(index)
-
-        settings: Any = np.geterr()
-        self.run(deal)
-
 
 @inlined
 def share(member: int, size: int, total: int, grain: int) -> tuple[int, int]:

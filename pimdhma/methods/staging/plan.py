@@ -12,6 +12,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import STORED, quantities_of, split_name
 from pimdhma.deck.deck import Deck
 from pimdhma.methods.plan import BASE_MEMORY, Plan, with_shared_defaults
+from pimdhma.parallel import machine
 from pimdhma.system import wells
 from pimdhma.system.structure import MOST_BASIS_ATOMS
 from pimdhma.system.system import System, set_up_bytes
@@ -69,12 +70,24 @@ class StagingPlan(Plan):
         beads = self.ring.beads
         return max(1, min(cores, -(-beads // 8), self.system.pairs * beads // _LEAST_PAIR_WORK))
 
+    def estimator_threads(self, threads: int) -> int:
+        """Those that evaluate samples while the others go on sampling: the estimators' share of the work."""
+        passes = {name: 4 if split_name(name)[0].fitted else split_name(name)[1] for name in self.estimators}
+        over_a_step = sum(count / self.every(name) for name, count in passes.items())
+        spare_memory = (machine.available_memory() - self.memory_bytes()) / 2
+        wanted = round(threads * over_a_step / (1 + over_a_step))
+        return max(0, min(wanted, threads - 1, int(spare_memory / self._ring_bytes)))
+
+    @property
+    def _ring_bytes(self) -> float:
+        structure = self.system.structure
+        return (1000 if self.fitted else 300) * structure.coordinates / 3 * self.ring.beads
+
     def memory_bytes(self) -> float:
         structure = self.system.structure
-        per_atom_and_bead = (1000 if self.fitted else 300) * structure.dimensions / 3
         tables = 200 * self.ring.beads * len(structure.names)
         set_up = set_up_bytes(structure, self.system.pairs / structure.cells) * (2 if self.fitted else 1)
-        return BASE_MEMORY + per_atom_and_bead * structure.atoms * self.ring.beads + tables + set_up
+        return BASE_MEMORY + self._ring_bytes + tables + set_up
 
     def disk_bytes(self) -> float:
         structure = self.system.structure

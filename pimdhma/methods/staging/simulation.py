@@ -4,9 +4,12 @@ A sample's place in its batch, and the steps at which anything is checked or fit
 number alone. That is why a run gives the same bits however it is split.
 """
 
+import functools
 import math
+from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from pimdhma.common.errors import PimdhmaError
 from pimdhma.compiled.team import Team
 from pimdhma.forces.pool import ForcePool
 from pimdhma.methods.base import Layout, Method, Sink, Status, Track
+from pimdhma.methods.staging.desks import Desk, Desks, Evaluated
 from pimdhma.methods.staging.estimators.base import Setting
 from pimdhma.methods.staging.estimators.evaluator import Evaluator, build_estimator, make_batch
 from pimdhma.methods.staging.estimators.fit import Fit
@@ -42,11 +46,9 @@ def build_model(plan: StagingPlan, team: Team, pool: ForcePool | None = None) ->
 class _Track:
     """Estimators that sample equally often."""
 
-    evaluator: Evaluator
-    every: int  # steps
     slots: slice  # its samples among the snapshots
     size: int  # samples in its batch
-    written: int
+    taken: int = 0  # samples that have gone to be evaluated
 
 
 class Simulation(Method):
@@ -76,10 +78,15 @@ class Simulation(Method):
             longest = max(map(plan.every, plan.estimators)) // self._every
             fitting = min(_BATCH_NUMBERS // (ring.beads * structure.coordinates), 4096)
             self._slots = fitting // longest * longest or 1
-        self._snapshots = empty_snapshots(ring.beads, self._slots, structure.coordinates)
+        strides = {plan.every(name): min(plan.every(name) // self._every, self._slots) for name in plan.estimators}
+        self._tracks = {every: _Track(slice(k - 1, None, k), self._slots // k) for every, k in sorted(strides.items())}
+        helpers = plan.estimator_threads(threads)
+        self._sampling_threads = threads - helpers
+        self._desks = Desks(self._desk(model), [self._desk(build_model(plan, Team())) for _ in range(helpers)])
+        # In order: each batch, and the numbers of its new samples on each track.
+        self._pending: deque[tuple[Future[Evaluated], dict[int, range]]] = deque()
         tracks = {name: Track(plan.every(name), plan.columns(name)) for name in plan.estimators}
         self._layout = Layout(ring.beads, self._equilibration, deck["run.steps"], tracks)
-        self._tracks: list[_Track] = []
         self._tail = plan.system.tail.at()
 
     @property
@@ -104,6 +111,8 @@ class Simulation(Method):
         for name, array in self._state.items():
             array[:] = state[name]
         self.sampler.done = step
+        for every, track in self._tracks.items():
+            track.taken = max(0, step - self._equilibration) // every
 
     def first_look(self) -> tuple[int, int]:
         grain = max(map(self.plan.every, self.plan.estimators))
@@ -114,23 +123,26 @@ class Simulation(Method):
             return
         # Other threads could not be interrupted while they wait for the compiler.
         threads, self._team.size = self._team.size, 1
-        self.sampler.advance(np.empty(0, int), self._snapshots)
-        for track in self._make_tracks():
-            track.evaluator(self._snapshots, track.slots)
+        self.sampler.advance(np.empty(0, int), self._desks.snapshots)
+        self._desk(self._setting.model).evaluate({every: track.slots for every, track in self._tracks.items()})
         if self._fit and isinstance(self._setting.model, AnalyticModel):
             self._setting.model.mean_hessian(self.sampler.state.positions[:1])
         self._team.size = threads
 
-    def _make_tracks(self) -> list[_Track]:
-        reference, tracks = self._fit and self._fit.reference(), []
-        for every in sorted({self.plan.every(name) for name in self.plan.estimators}):
+    def close(self) -> None:
+        self._desks.close()
+
+    def _desk(self, model: Model) -> Desk:
+        snapshots = empty_snapshots(self.plan.ring.beads, self._slots, self._setting.structure.coordinates)
+        return Desk(snapshots, functools.partial(self._evaluators, replace(self._setting, model=model)))
+
+    def _evaluators(self, setting: Setting) -> dict[int, Evaluator]:
+        reference, found = self._fit and self._fit.reference(setting), {}
+        for every, track in self._tracks.items():
             names = [name for name in self.plan.estimators if self.plan.every(name) == every]
-            estimators = {name: build_estimator(name, self._setting, reference) for name in names}
-            stride = min(every // self._every, self._slots)
-            size, written = self._slots // stride, max(0, self.done - self._equilibration) // every
-            evaluator = Evaluator(self._setting, estimators, size)
-            tracks.append(_Track(evaluator, every, slice(stride - 1, None, stride), size, written))
-        return tracks
+            estimators = {name: build_estimator(name, setting, reference) for name in names}
+            found[every] = Evaluator(setting, estimators, track.size)
+        return found
 
     def advance(self, limit: int, sink: Sink) -> None:
         done = self.done
@@ -150,7 +162,7 @@ class Simulation(Method):
             raise
 
     def _step(self, slots: np.ndarray) -> None:
-        self.sampler.advance(slots, self._snapshots)
+        self.sampler.advance(slots, self._desks.snapshots)
         if self.done % self._piece == 0 or self.done == self.plan.total_steps:
             self.health.check()
 
@@ -162,32 +174,38 @@ class Simulation(Method):
         self._step(slots)
         if self._fit and self.done == wanted:
             self.health.check_stable()
-            self._fit.observe(make_batch(self._setting.structure, self._snapshots, slice(1)), self.done)
+            self._fit.observe(make_batch(self._setting.structure, self._desks.snapshots, slice(1)), self.done)
 
     def _produce(self, stop: int, sink: Sink) -> None:
-        self._tracks = self._tracks or self._make_tracks()
+        self._team.size = self._sampling_threads
         produced, span = self.done - self._equilibration, self._slots * self._every
         steps = np.arange(produced, min(stop - self._equilibration, (produced // span + 1) * span)) + 1
         self._step(np.where(steps % self._every == 0, (steps // self._every - 1) % self._slots, -1))
         if steps[-1] % span == 0:
-            self._evaluate(sink)
+            self._evaluate(sink, is_full=True)
 
     def flush(self, sink: Sink) -> None:
-        self._evaluate(sink)
+        self._evaluate(sink, is_full=False)
         self.health.check_stable()
 
-    def _evaluate(self, sink: Sink) -> None:
-        finished = []
-        for track in self._tracks:
-            count = (self.done - self._equilibration) // track.every
-            if count > track.written:
-                with np.errstate(all="ignore"):
-                    finished.append((track, count, track.evaluator(self._snapshots, track.slots)))
-        for track, count, results in finished:
-            first = track.written % track.size
-            for name, columns in results.items():
-                sink(name, self._to_store(name, columns, slice(first, first + count - track.written)), track.written)
-            track.written = count
+    def _evaluate(self, sink: Sink, is_full: bool) -> None:
+        """Unless the batch `is_full`, no sample is left waiting."""
+        produced = self.done - self._equilibration
+        new = {
+            every: found for every, track in self._tracks.items() if (found := range(track.taken, produced // every))
+        }
+        if new:
+            slots = {every: self._tracks[every].slots for every in new}
+            self._pending.append((self._desks.evaluate(slots, is_full), new))
+            for every, samples in new.items():
+                self._tracks[every].taken = samples.stop
+        while self._pending and (not is_full or self._pending[0][0].done()):
+            batch, new = self._pending[0]
+            for every, samples in new.items():
+                first = samples.start % self._tracks[every].size
+                for name, columns in batch.result()[every].items():
+                    sink(name, self._to_store(name, columns, slice(first, first + len(samples))), samples.start)
+            self._pending.popleft()  # Only now, so that a failed write is tried again before any checkpoint.
 
     def _to_store(self, name: str, columns: dict[str, Floats], new: slice) -> dict[str, Floats]:
         stored = {column: columns[column][new] for column in self._layout.tracks[name].columns}

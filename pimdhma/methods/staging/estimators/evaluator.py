@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from pimdhma.common.arrays import Floats, aligned_zeros
-from pimdhma.compiled.team import Team
 from pimdhma.deck.catalog import split_name
 from pimdhma.methods.staging.estimators.base import Batch, Estimator, Mapping, Setting, as_rows, bead_mean
 from pimdhma.methods.staging.estimators.products import mean_products
 from pimdhma.methods.staging.kernels import Snapshots
-from pimdhma.models.base import AnalyticModel
 from pimdhma.system.structure import Structure
 
 _AT_ONCE = 4  # velocities held for one pass over the pairs
@@ -51,10 +49,7 @@ class Evaluator:
         self._moving = [mapping for mapping in mappings if mapping.moves]
         shape = (setting.ring.beads, samples, setting.structure.coordinates)
         self._velocities = aligned_zeros(max(1, min(_AT_ONCE, len(self._moving))), *shape)
-        # Finite differences call the model, which needs the whole team for itself.
-        shares = isinstance(setting.model, AnalyticModel) and not setting.finite_difference
-        self._team = setting.model.team if shares else Team()  # type: ignore[attr-defined]
-        self._accelerations = aligned_zeros(min(_AT_ONCE, self._team.size), *shape)
+        self._acceleration = aligned_zeros(*shape)
         self._centred = aligned_zeros(*shape)
 
     def __call__(self, snapshots: Snapshots, slots: slice = slice(None)) -> dict[str, dict[str, Floats]]:
@@ -62,7 +57,7 @@ class Evaluator:
         batch = make_batch(self._setting.structure, snapshots, slots, self._centred)
         beta, along = self._setting.ring.beta, {}
         for mapping in self._still:
-            along[mapping] = mapping.follow(batch, self._velocities[0], self._accelerations[0])
+            along[mapping] = mapping.follow(batch, self._velocities[0], self._acceleration)
         for first in range(0, len(self._moving), _AT_ONCE):
             group = self._moving[first : first + _AT_ONCE]
             along.update(zip(group, self._derivatives(batch, group), strict=True))
@@ -80,14 +75,9 @@ class Evaluator:
         """W − U, DW and D²W for each mapping (mappings, 3, samples)."""
         model, ring = self._setting.model, self._setting.ring
         velocities, result = self._velocities[: len(group)], np.empty((len(group), 3, len(batch.energy)))
-
-        def follow(index: int) -> None:
-            velocity, acceleration, terms = (
-                velocities[index],
-                self._accelerations[index % self._team.size],
-                result[index],
-            )
-            terms[:] = group[index].follow(batch, velocity, acceleration)
+        acceleration = self._acceleration
+        for mapping, velocity, terms in zip(group, velocities, result, strict=True):
+            terms[:] = mapping.follow(batch, velocity, acceleration)
             if self._setting.finite_difference:
                 step, energies = _RELATIVE_STEP * ring.beta, []
                 for signed in (step, -step):
@@ -97,8 +87,6 @@ class Evaluator:
                 terms[2] += (energies[0] + energies[1]) / step**2
             else:
                 terms[1:] -= mean_products((batch.forces, velocity), (batch.forces, acceleration))
-
-        self._team.each(follow, len(group))
         if not self._setting.finite_difference:
             result[:, 2] += bead_mean(model.curvature(as_rows(batch.positions), as_rows(velocities)), ring.beads)
         return result

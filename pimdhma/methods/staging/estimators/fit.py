@@ -53,9 +53,10 @@ class Fit:
         index = bisect.bisect_right(self._steps, done)
         return self._steps[index] if index < len(self._steps) else None
 
-    def reference(self) -> PhononReference:
+    def reference(self, setting: Setting) -> PhononReference:
+        """`setting` may hold another copy of the model."""
         state = self.state
-        return PhononReference(self._setting, state["hessian"], state["centre"], state["cubic"], state["multiples"])
+        return PhononReference(setting, state["hessian"], state["centre"], state["cubic"], state["multiples"])
 
     def observe(self, batch: Batch, step: int) -> None:
         """`batch` has one sample."""
