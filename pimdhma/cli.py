@@ -1,6 +1,7 @@
 """The command line: a thin layer over `pimdhma.api`."""
 
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -49,6 +50,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     log.handlers, log.level, log.propagate = [logging.StreamHandler()], logging.INFO, False
     machine.limit_library_threads(os.environ, machine.available_cores())
+    gc.set_threshold(50_000)  # The usual 700 spends a sixth of the start-up on searching imports for garbage.
 
 
 def _overrides(settings: Sequence[str]) -> dict[str, Any]:

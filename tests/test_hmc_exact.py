@@ -13,16 +13,21 @@ from pimdhma.harmonic import strain
 from pimdhma.harmonic.basis import Basis
 from pimdhma.methods.hmc import quadrature
 from pimdhma.methods.hmc.averages import kappa
+from pimdhma.methods.hmc.compiled_basis import CompiledBasis
 
 K_B = constants.Boltzmann / constants.electron_volt
 HBAR = constants.hbar / np.sqrt(constants.electron_volt * constants.atomic_mass) / constants.angstrom
 
 
-@pytest.mark.parametrize(("cells", "beads"), [([2, 1, 3], 5), ([3, 4, 2], 1), ([5, 6, 4], 2), ([1, 1, 1], 200)])
-def test_the_basis_diagonalises_the_ring_of_a_harmonic_crystal(cells, beads):
+@pytest.mark.parametrize("kind", [Basis, CompiledBasis])
+@pytest.mark.parametrize(
+    ("cells", "beads"),
+    [([2, 1, 3], 5), ([3, 4, 2], 1), ([5, 6, 4], 2), ([1, 1, 1], 200), ([3, 1, 1], 27), ([1, 1, 1], 8)],
+)
+def test_the_basis_diagonalises_the_ring_of_a_harmonic_crystal(kind, cells, beads):
     system = plan_of(alloy(cells=cells)).system
     structure, hessian = system.structure, system.statics.hessian
-    basis, dense = Basis(structure, hessian), plain.dense_operator(structure, hessian)
+    basis, dense = kind(structure, hessian), plain.dense_operator(structure, hessian)
     np.testing.assert_allclose(np.sort(basis.squares), np.linalg.eigvalsh(dense), atol=1e-9)
     np.testing.assert_allclose(basis.operator(basis.squares), hessian, atol=1e-9)
     x = basis.backward(basis.forward(np.random.default_rng(0).normal(size=(2, beads, structure.coordinates))))
@@ -31,7 +36,8 @@ def test_the_basis_diagonalises_the_ring_of_a_harmonic_crystal(cells, beads):
     np.testing.assert_allclose(basis.backward(basis.squares[:, None] * y), x @ dense, atol=1e-9)
     bending = 4 * np.sin(np.pi * np.arange(beads) / beads) ** 2
     np.testing.assert_allclose(basis.backward(bending * y), 2 * x - np.roll(x, 1, 1) - np.roll(x, -1, 1), atol=1e-11)
-    np.testing.assert_allclose(basis.in_single_precision().forward(x), y, atol=1e-5)
+    np.testing.assert_allclose(basis.product(basis.blocks(hessian))(y), basis.squares[:, None] * y, atol=1e-9)
+    np.testing.assert_allclose(Basis(structure, hessian).forward(x), y, atol=1e-12)  # A checkpoint serves either.
 
 
 def test_a_strained_pair_model_keeps_its_pairs_and_gives_the_whole_virial():

@@ -9,7 +9,10 @@ import pytest
 from scipy import stats
 from support import alloy, crystal, oscillator, plan_of, rattled, setting_of
 
-from pimdhma.compiled.gaussian import fill_gaussians, stream_key
+from pimdhma.common import pointwise
+from pimdhma.compiled.gaussian import fill_gaussians, normals, stream_key
+from pimdhma.compiled.pointwise import fused
+from pimdhma.methods.hmc import formulas
 from pimdhma.methods.staging.langevin import Sampler, empty_snapshots
 
 ALLOY_POTENTIALS = {
@@ -138,3 +141,28 @@ def test_tail_correction_completes_the_lattice_sum():
             6 * attraction - 12 * repulsion, rel=1e-5
         )
     assert plan_of(crystal()).system.tail.at()[0] == 0
+
+
+def test_a_move_s_normals_are_the_stream_of_a_fresh_key():
+    random, keys = np.random.default_rng(3), np.random.default_rng(3).bit_generator.random_raw(2)
+    for key in keys:
+        np.testing.assert_allclose(normals(random, (2, 7, 3)).ravel(), plain_gaussians(key, 48)[:42], atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 3), (3, 7, 5), (2, 6, 16)])
+def test_a_fused_formula_equals_numpy_for_every_kind_of_input(shape):
+    random = np.random.default_rng(0)
+    y, f = random.normal(size=shape), random.normal(size=shape[::-1]).T  # The second is not contiguous.
+    (squares, compliance, rate, stiffness), each = random.normal(size=(4, *shape[1:])), random.normal(size=shape[0])
+    cases = {
+        formulas.anharmonic: (f, y, squares),
+        formulas.kicked_and_turned: (y, f, y * f, compliance, each, each**2, -each),
+        formulas.field_slopes: (y, f, squares, compliance, rate, stiffness, each),
+        formulas.with_fields: (y, f, squares, compliance, rate, y * f, 0.3, -1.2, 2.0, 0.7),
+    }
+    for formula, inputs in cases.items():
+        found, expected = fused(formula, *inputs), pointwise.plain(formula, *inputs)
+        np.testing.assert_allclose(found.fields, expected.fields, atol=1e-11)
+        np.testing.assert_allclose(found.sums.ravel(), expected.sums.ravel(), atol=1e-10)
+    with pytest.raises(ValueError, match="do not fit"):
+        fused(formulas.anharmonic, f, y, squares[:, 1:])

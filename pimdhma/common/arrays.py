@@ -1,5 +1,6 @@
 """Array type names, and allocation on cache-line boundaries."""
 
+import ctypes
 import math
 
 import numpy as np
@@ -10,12 +11,17 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 
 
+def _aligned(raw: Floats, shape: tuple[int, ...]) -> Floats:
+    """Starts on a 64-byte boundary, so that no vector load straddles two cache lines."""
+    return np.ndarray(shape, float, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64)
+
+
 def aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a 64-byte boundary, so that no vector load straddles two cache lines."""
-    size = math.prod(shape)
-    raw = np.zeros(size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size].reshape(shape)
+    return _aligned(np.zeros(math.prod(shape) + 8), shape)
+
+
+def aligned_empty(*shape: int) -> Floats:
+    return _aligned(np.empty(math.prod(shape) + 8), shape)
 
 
 def keep_freed_memory() -> None:

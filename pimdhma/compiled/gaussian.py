@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pimdhma.common.arrays import Floats
+from pimdhma.common.arrays import Floats, aligned_empty
 from pimdhma.compiled import simd
-from pimdhma.compiled.jit import inlined
+from pimdhma.compiled.jit import inlined, kernel
 from pimdhma.compiled.simd import reinterpret
 from pimdhma.compiled.vector_math import ONE_BITS, log, sin_cos
 
@@ -55,3 +55,16 @@ def fill_gaussians(out: Floats, start: int, stop: int, key: np.uint64, position:
         across = radius * (cosine * cosine - sine * sine)
         simd.store(out, c, reinterpret(reinterpret(across) ^ (word << 63)))
         simd.store(out, c + GROUP // 2, (radius + radius) * sine * cosine)
+
+
+@kernel
+def _fill(out: Floats, key: np.uint64) -> None:
+    fill_gaussians(out, 0, len(out), key, 0)
+
+
+def normals(random: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+    """The start of a stream whose key `random` draws."""
+    size = math.prod(shape)
+    out = aligned_empty(-(-size // GROUP) * GROUP)
+    _fill(out, np.uint64(random.bit_generator.random_raw()))
+    return out[:size].reshape(shape)

@@ -67,8 +67,8 @@ def _source_hash() -> str:
     digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
     for source in sorted(package.rglob("*.py")):
         content = source.read_bytes()
-        # Kernels are built from the modules that use this package's tools, and from the potentials' formulas.
-        if b"pimdhma.compiled" in content or source.name in ("potentials.py", "elementary.py"):
+        # Kernels are built from the modules that use this package's tools, and from those with formulas.
+        if b"pimdhma.compiled" in content or source.name in ("potentials.py", "elementary.py", "formulas.py"):
             digest.update(content)
     return digest.hexdigest()
 

@@ -50,16 +50,21 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+def spread(builder: Any, scalar: Any, width: int) -> Any:
+    """The instructions that put a scalar in every lane."""
+    empty = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INDEX(0)), empty, [0] * width)
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     """`value` as a vector: itself, or a scalar in every lane."""
     if isinstance(kind, Vector):
         return value
-    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, kind, vector.element), _INDEX(0))
-    return _shuffle(builder, first, empty, [0] * vector.width)
+    return spread(builder, context.cast(builder, value, kind, vector.element), vector.width)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int = 0) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int = 0) -> Any:
+    """The instructions that point at a flat offset: to a scalar, or to a vector of this width."""
     pointer = builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
     if width:
         return builder.bitcast(pointer, ir.VectorType(context.get_value_type(kind.dtype), width).as_pointer())
@@ -72,7 +77,7 @@ def _define_operator(operators: list[Callable[..., Any]], on_floats: str, on_wor
         vector = left if isinstance(left, Vector) else right
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b = (_spread(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
+            a, b = (_as_vector(context, builder, *pair, vector) for pair in zip(args, signature.args, strict=True))
             if vector.element == types.float64:
                 return getattr(builder, on_floats)(a, b, flags=("contract",))
             return getattr(builder, on_words)(a, b)
@@ -125,7 +130,7 @@ def reinterpret(typing: Any, value: Any) -> Any:
 def item(typing: Any, array: Any, offset: Any) -> Any:
     """The scalar at a flat offset."""
     return array.dtype(array, types.intp), lambda context, builder, _, args: builder.load(
-        _address(context, builder, array, *args)
+        address(context, builder, array, *args)
     )
 
 
@@ -134,7 +139,7 @@ def load(typing: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """The vector that starts at a flat offset."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], len(lanes)), align=8)
+        return builder.load(address(context, builder, array, args[0], args[1], len(lanes)), align=8)
 
     return Vector(array.dtype, len(lanes))(array, types.intp, lanes), generate
 
@@ -144,7 +149,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write a vector from a flat offset on."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], value.width), align=8)
+        builder.store(args[2], address(context, builder, array, args[0], args[1], value.width), align=8)
 
     return types.void(array, types.intp, value), generate
 
@@ -154,7 +159,7 @@ def prefetch(typing: Any, array: Any, offset: Any, for_writing: Any) -> Any:
     """Start fetching the cache line at a flat offset. One outside of the array does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        line = builder.bitcast(_address(context, builder, array, args[0], args[1]), cgutils.voidptr_t)
+        line = builder.bitcast(address(context, builder, array, args[0], args[1]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [line.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [line, _INDEX(int(for_writing.literal_value)), _INDEX(3), _INDEX(1)])
@@ -170,7 +175,7 @@ def gather(typing: Any, array: Any, offsets: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = ir.Constant(context.get_value_type(vector), ir.Undefined)
         for lane in map(_INDEX, range(vector.width)):
-            source = _address(context, builder, array, args[0], builder.extract_element(args[1], lane))
+            source = address(context, builder, array, args[0], builder.extract_element(args[1], lane))
             result = builder.insert_element(result, builder.load(source), lane)
         return result
 
@@ -195,7 +200,7 @@ def clip(typing: Any, value: Any, low: Any, high: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = args[0]
         for comparison, bound in ((">", args[1]), ("<", args[2])):
-            bound = _spread(context, builder, bound, types.float64, value)
+            bound = _as_vector(context, builder, bound, types.float64, value)
             result = builder.select(builder.fcmp_ordered(comparison, result, bound), result, bound)
         return result
 
@@ -234,9 +239,9 @@ def _tile_mover(to_lanes: bool) -> Any:
                 last = builder.sub(args[3], word(1))
                 row = builder.select(builder.icmp_signed("<", lane, last), lane, last)
                 position = builder.add(args[1], builder.mul(row, args[2]))
-                in_rows.append(_address(context, builder, rows, args[0], position, width))
+                in_rows.append(address(context, builder, rows, args[0], position, width))
                 position = builder.add(args[6], builder.mul(lane, word(width)))
-                in_lanes.append(_address(context, builder, packed, args[5], position, width))
+                in_lanes.append(address(context, builder, packed, args[5], position, width))
             if to_lanes:
                 tile = _transpose(builder, [builder.fmul(builder.load(p, align=8), args[4]) for p in in_rows])
             else:
@@ -268,3 +273,24 @@ def _transpose(builder: Any, tile: list[Any]) -> list[Any]:
 # vector `scale`. Lanes past `count` repeat the last row, so a partial block needs no mask.
 tile_to_lanes = _tile_mover(to_lanes=True)
 tile_to_rows = _tile_mover(to_lanes=False)
+
+
+@intrinsic
+def transpose_tile(typing: Any, values: Any, sources: Any, result: Any, targets: Any, corner: Any, lanes: Any) -> Any:
+    """result[targets[j], i] = values[sources[i], j], in flat arrays, for the square of i and j from `corner` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def vectors(place: int, first: Any, column: Any) -> list[Any]:
+            kind, array, order = signature.args[place], args[place], (signature.args[place + 1], args[place + 1])
+            # A row of either array is as long as the other's permutation.
+            length = context.make_array(signature.args[3 - place])(context, builder, args[3 - place]).nitems
+            rows = (address(context, builder, *order, builder.add(first, first.type(k))) for k in range(len(lanes)))
+            starts = [builder.add(builder.mul(builder.load(row), length), column) for row in rows]
+            return [address(context, builder, kind, array, start, len(lanes)) for start in starts]
+
+        i, j = cgutils.unpack_tuple(builder, args[4])
+        tile = _transpose(builder, [builder.load(source, align=8) for source in vectors(0, i, j)])
+        for vector, target in zip(tile, vectors(2, j, i), strict=True):
+            builder.store(vector, target, align=8)
+
+    return types.void(values, sources, result, targets, corner, lanes), generate

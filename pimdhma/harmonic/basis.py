@@ -4,8 +4,8 @@
 and their amplitude is always 0. A periodic operator is block diagonal here, and is held as its `Blocks`.
 """
 
-import copy
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import phonons
 from pimdhma.harmonic.waves import cell_waves, ring_transform
 from pimdhma.system.structure import Structure
+
+Product = Callable[[Floats], Floats]  # from amplitudes to amplitudes
 
 
 class Blocks(NamedTuple):
@@ -38,7 +40,7 @@ class Blocks(NamedTuple):
         chains, count, ring_modes = amplitudes.shape
         if count == 1:
             return self.own * amplitudes
-        result, start = np.empty(amplitudes.shape, amplitudes.dtype), 0
+        result, start = np.empty(amplitudes.shape), 0
         for part in self:
             shape, stop = (chains, *part.shape[:2], ring_modes), start + part.shape[0] * part.shape[1]
             np.matmul(part, amplitudes[:, start:stop].reshape(shape), out=result[:, start:stop].reshape(shape))
@@ -57,15 +59,9 @@ class Basis:
         self._vectors.own[0, :, : self.free] = 0
         self._inverse = self._vectors.transposed()
 
-    def in_single_precision(self) -> "Basis":
-        """A copy whose transforms take half of the time, and give single precision."""
-        other = copy.copy(self)
-        single: Any = np.float32
-        other._waves = cell_waves(self._structure.repeats, single)
-        other._vectors, other._inverse = (
-            Blocks(*(part.astype(single) for part in each)) for each in (self._vectors, self._inverse)
-        )
-        return other
+    def product(self, blocks: Blocks) -> Product:
+        """For blocks that will act on many amplitudes."""
+        return blocks.apply
 
     def _real(self, matrices: np.ndarray) -> Blocks:
         paired = matrices[self._waves.paired]
@@ -97,22 +93,14 @@ class Basis:
 
     def forward(self, x: Floats) -> Floats:
         """From (chains, beads, coordinates)."""
-        chains, beads, count = x.shape
-        structure = self._structure
+        (chains, beads, count), structure = x.shape, self._structure
         by_cell = x.reshape(chains, beads, len(structure.basis), structure.cells, -1).transpose(0, 3, 2, 4, 1)
-        waves = self._waves.forward(
-            ring_transform(np.ascontiguousarray(by_cell, self._vectors.own.dtype)).reshape(chains, structure.cells, -1)
-        )
+        waves = self._waves.forward(ring_transform(np.ascontiguousarray(by_cell)).reshape(chains, structure.cells, -1))
         return self._inverse.apply(waves.reshape(chains, count, beads))
 
     def backward(self, amplitudes: Floats) -> Floats:
         """To (chains, beads, coordinates)."""
-        chains, count, beads = amplitudes.shape
-        structure = self._structure
-        by_cell = self._waves.backward(
-            self._vectors.apply(amplitudes.astype(self._vectors.own.dtype, copy=False)).reshape(
-                chains, structure.cells, -1
-            )
-        )
+        (chains, count, beads), structure = amplitudes.shape, self._structure
+        by_cell = self._waves.backward(self._vectors.apply(amplitudes).reshape(chains, structure.cells, -1))
         by_cell = ring_transform(by_cell.reshape(chains, structure.cells, len(structure.basis), -1, beads))
-        return np.ascontiguousarray(by_cell.transpose(0, 4, 2, 1, 3), float).reshape(chains, beads, count)
+        return np.ascontiguousarray(by_cell.transpose(0, 4, 2, 1, 3)).reshape(chains, beads, count)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Floats
+from pimdhma.common.pointwise import Outcome, plain
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.free_energy import Thermal
+from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.parameters import Parameters
 from pimdhma.methods.hmc.state import Chains, Reference
 from pimdhma.models.base import AnalyticModel, Evaluation, Model
@@ -20,6 +22,14 @@ from pimdhma.system.system import System
 @dataclass
 class Tally:
     count: int = 0  # configurations that a built-in model has evaluated
+
+
+class Arithmetic(NamedTuple):
+    """NumPy's by default, so that outside forces never load the compiler."""
+
+    pointwise: Callable[..., Outcome] = plain
+    normals: Callable[[np.random.Generator, tuple[int, ...]], Floats] = np.random.Generator.standard_normal
+    basis: type[Basis] = Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +42,7 @@ class Setting:
     parameters: Parameters
     generators: Floats  # (strains, 3, 3)
     cubic: bool  # whether the controls that need the model's Hessian are in use
-
+    arithmetic: Arithmetic = field(default_factory=Arithmetic)
     tally: Tally = field(default_factory=Tally)
 
     def model_at(self, deformation: Floats) -> Model:
@@ -85,7 +95,8 @@ class Action:
         self.model = setting.model_at(self.deformation)
         self.hessian = reference.hessian + np.tensordot(strains, reference.hessian_slopes, 1)
         self.centre = self.structure.on_every_cell(reference.centre + strains @ reference.centre_slopes)
-        self.basis = basis if basis and not strains.any() else Basis(self.structure, self.hessian)
+        self.basis = basis if basis and not strains.any() else setting.arithmetic.basis(self.structure, self.hessian)
+        self.pointwise = setting.arithmetic.pointwise
 
         self.vibrates = np.arange(self.structure.coordinates) >= self.basis.free
         self.safe_squares = np.where(self.vibrates, abs(self.basis.squares), 1.0)
@@ -111,9 +122,19 @@ class Action:
         assert isinstance(self.model, AnalyticModel)
         return self.model.tracer(np.stack([self.basis.operator(each) for each in self.cubic_diagonals]))
 
+    def positions(self, amplitudes: Floats) -> Floats:
+        x = self.basis.backward(amplitudes)
+        if self.centre.any():
+            x += self.centre
+        return x
+
+    def shifted(self, start: Floats, direction: Floats, step: Floats | float) -> Floats:
+        """start + step × direction, with one step for all chains or one for each."""
+        return self.pointwise(formulas.shifted, start, direction, np.full(len(start), step)).fields[0]
+
     def at(self, amplitudes: Floats, positions: Floats | None = None, traced: bool = True) -> Chains:
         """One force pass. `positions` are those of the amplitudes, if they are at hand."""
-        x = self.basis.backward(amplitudes) + self.centre if positions is None else positions
+        x = self.positions(amplitudes) if positions is None else positions
         rows, by_chain = x.reshape(-1, x.shape[2]), x.shape[:2]
         self.setting.tally.count += len(rows)
         if traced and self.setting.cubic:
@@ -140,10 +161,8 @@ class Action:
     def _completed(
         self, x: Floats, forces: Floats, energy: Floats, virial: Floats, traces: Floats, y: Floats
     ) -> Chains:
-        restoring = self.squares * y
-        anharmonic_energy = energy - dot(restoring, y) / (2 * self.beads)
-        restoring += self.basis.forward(forces)
-        return Chains(x, forces, energy, virial, traces, y, restoring, anharmonic_energy)
+        (f,), (doubled,) = self.pointwise(formulas.anharmonic, self.basis.forward(forces), y, self.squares)
+        return Chains(x, forces, energy, virial, traces, y, f, energy - doubled / (2 * self.beads))
 
     def force_square(self, chains: Chains) -> Floats:
         """Q (chains,): β times the mean of |f|² over the beads."""

@@ -10,8 +10,9 @@ import numpy as np
 from pimdhma.common.arrays import Floats, keep_freed_memory
 from pimdhma.common.errors import TrajectoryError
 from pimdhma.forces.pool import ForcePool
+from pimdhma.harmonic.basis import Basis
 from pimdhma.methods.hmc import fit, quadrature
-from pimdhma.methods.hmc.action import Action, Setting
+from pimdhma.methods.hmc.action import Action, Arithmetic, Setting
 from pimdhma.methods.hmc.choices import STEEPEST_LINK
 from pimdhma.methods.hmc.guide import guides, whole_forces
 from pimdhma.methods.hmc.mapping import Mapping
@@ -46,16 +47,16 @@ class Tools:
         self._ensemble, self.reference = ensemble, reference
         self.action = Action(ensemble.setting, reference)
         self.guide = ensemble.guide_of(self.action)
-        self._stencils: dict[float, Stencil] = {}
+        self._stencil: Stencil | None = None
 
     @cached_property
     def mapping(self) -> Mapping:
         return Mapping(self.action)
 
     def stencil(self, force_noise: float) -> Stencil:
-        if force_noise not in self._stencils:
-            self._stencils[force_noise] = Stencil(self.mapping, force_noise)
-        return self._stencils[force_noise]
+        """`force_noise` is the same throughout a run."""
+        self._stencil = self._stencil or Stencil(self.mapping, force_noise)
+        return self._stencil
 
     @cached_property
     def _distances(self) -> Floats:
@@ -104,7 +105,13 @@ class Ensemble:
         keep_freed_memory()
         cubic = "hma-cubic" in plan.estimators
         self.setting = Setting(
-            plan.system, self._model(plan.system), plan.thermal, plan.parameters, plan.generators, cubic
+            plan.system,
+            self._model(plan.system),
+            plan.thermal,
+            plan.parameters,
+            plan.generators,
+            cubic,
+            self._arithmetic(),
         )
         self.guide_of = guides(plan.system, self._model)
         self._tools: Tools | None = None
@@ -117,6 +124,15 @@ class Ensemble:
 
         beads = self.plan.ring.beads
         return built_in_model(system, beads * self.plan.group_size(beads), Team())
+
+    def _arithmetic(self) -> Arithmetic:
+        if self._pool:
+            return Arithmetic()
+        from pimdhma.compiled.gaussian import normals
+        from pimdhma.compiled.pointwise import fused
+        from pimdhma.methods.hmc.compiled_basis import CompiledBasis
+
+        return Arithmetic(fused, normals, CompiledBasis if self.plan.system.structure.is_crystal else Basis)
 
     def first_reference(self) -> Reference:
         system, hessian, strains = self.plan.system, self.plan.first_hessian, self.plan.parameters.strains

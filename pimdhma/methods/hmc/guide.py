@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pimdhma.common.arrays import Floats
+from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.move import Guide
 from pimdhma.models.base import AnalyticModel, Model
@@ -43,11 +44,7 @@ def guides(system: System, build: Callable[[System], Model]) -> Callable[[Action
     near_model = build(replace(system, interactions=kept))
 
     def guide_of(action: Action) -> Guide:
-        model, basis, centre = (
-            near_model.deformed(action.deformation),
-            action.basis.in_single_precision(),
-            action.centre,
-        )
+        model, basis, centre = near_model.deformed(action.deformation), action.basis, action.centre
         assert isinstance(model, AnalyticModel) and isinstance(action.model, AnalyticModel)
         far_hessian = action.model.force_constants(action.reference.bond_hessians[0] * ~near[:, None, None])
         near_squares = action.squares - action.basis.blocks(far_hessian).diagonal()[:, None]
@@ -55,11 +52,10 @@ def guides(system: System, build: Callable[[System], Model]) -> Callable[[Action
         steady = action.basis.forward(np.broadcast_to(far_forces, (1, action.beads, len(centre))))[..., 0]
 
         def guide(y: Floats) -> Floats:
-            x = basis.backward(y)
-            x += centre
+            x = action.positions(y)
             action.setting.tally.count += x.shape[0] * x.shape[1]
-            forces = near_squares * y
-            forces += basis.forward(model.evaluate(x.reshape(-1, x.shape[2])).forces.reshape(x.shape))
+            on_modes = basis.forward(model.evaluate(x.reshape(-1, x.shape[2])).forces.reshape(x.shape))
+            (forces,), _ = action.pointwise(formulas.anharmonic, on_modes, y, near_squares)
             forces[..., 0] += steady
             return forces
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Floats
+from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action, dot
 from pimdhma.methods.hmc.state import Chains
 from pimdhma.models.base import AnalyticModel
@@ -38,18 +39,6 @@ def schedule(kicks: int) -> tuple[Floats, Floats]:
     return (turns + turns[::-1]) / 2, (weights + weights[::-1]) / 2  # A move must be its own reverse.
 
 
-def _rotate(y: Floats, velocity: Floats, angle: Floats) -> None:
-    """In place, by an angle (chains, 1, 1). Three shears need fewer passes over memory than the sine and cosine do."""
-    tangent = np.tan(angle / 2)
-    y += tangent * velocity
-    velocity -= np.sin(angle) * y
-    y += tangent * velocity
-
-
-def _harmonic_energy(action: Action, y: Floats, velocity: Floats) -> Floats:
-    return (dot(action.stiffness * y, y) + dot(action.stiffness * velocity, velocity)) / 2
-
-
 def move(
     action: Action,
     guide: Guide,
@@ -62,23 +51,23 @@ def move(
     """Samples ½ Σ s y² + coupling β W̄. An `allowance` is taken off the mismatch, to let unsettled chains move."""
     count, (turns, weights) = len(chains), schedule(kicks)
     sizes = np.where(random.random(count) < _SHORT_SHARE, _SHORT_SIZE, random.uniform(0.9, 1.1, count))
-    angle = (WHOLE_TURN / kicks * sizes)[:, None, None]
-    kick = angle * np.reshape(coupling, (-1, 1, 1)) * action.compliance
-    y, velocity = chains.amplitudes.copy(), random.standard_normal(kick.shape) * action.spread
-    start, lost = _harmonic_energy(action, y, velocity), np.zeros(count, bool)
-    velocity += weights[0] * kick * chains.anharmonic_forces
-    for step in range(kicks):
-        _rotate(y, velocity, turns[step] * angle)
+    angle, lost = WHOLE_TURN / kicks * sizes, np.zeros(count, bool)
+    turned, pushes = np.outer(turns, angle), np.outer(weights, angle * coupling)
+    y, f = chains.amplitudes, chains.anharmonic_forces
+    noise = action.setting.arithmetic.normals(random, y.shape)
+    (velocity,), (start,) = action.pointwise(formulas.started, noise, y, action.spread, action.stiffness)
+    for step, sizes_now in enumerate(zip(pushes, np.cos(turned), np.sin(turned), strict=False)):
+        f = guide(y) if step else f
+        y, velocity = action.pointwise(formulas.kicked_and_turned, y, velocity, f, action.compliance, *sizes_now).fields
         if not isinstance(action.model, AnalyticModel):
             # An outside program may fail on a wild configuration. The reverse path would be refused as well.
             lost |= ~(dot(action.stiffness * y, y) < 10 * y[0].size + 200)
             y[lost], velocity[lost] = chains.amplitudes[lost], 0
-        if step < kicks - 1:
-            velocity += weights[step + 1] * kick * guide(y)
     trial = action.at(y)
-    velocity += weights[-1] * kick * trial.anharmonic_forces
+    last_kick = (trial.anharmonic_forces, action.compliance, pushes[-1])
+    (end,) = action.pointwise(formulas.finished, y, velocity, *last_kick, action.stiffness).sums
     work = coupling * action.thermal.beta * (trial.anharmonic_energy - chains.anharmonic_energy)
-    mismatch = _harmonic_energy(action, y, velocity) - start + work
+    mismatch = (end - start) / 2 + work
     mismatch[lost | ~np.isfinite(mismatch)] = np.inf
     accepted = mismatch - allowance < random.standard_exponential(count)
     return Moved(trial.where(accepted, chains), accepted, mismatch)

@@ -167,7 +167,7 @@ class HmcPlan(Plan):
         rings = (
             16 * (self.chains + self.coupled_chains) + 40 * min(self.chains, 2 * self.group_size(beads)) + 18 * points
         )
-        blocks = points * 2 * (4 + 3 * len(parameters.names)) * operator
+        blocks = points * 2 * (6 + 4 * len(parameters.names)) * operator
         return (
             BASE_MEMORY
             + 8 * (rings * beads * structure.coordinates + blocks)

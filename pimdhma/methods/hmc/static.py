@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy, strain
@@ -19,6 +18,7 @@ from pimdhma.models.external import ExternalModel
 
 _STEP = 0.01  # in a strain; a shorter one would follow the wiggles of a tabulated potential
 _MOST_CELLS = 12
+_LEVEL = 3e-3  # a gradient of βU that counts as a minimum, in coordinates of unit curvature
 _NEAR = 5e-4  # a strain that analysis can take to first order
 
 
@@ -47,18 +47,23 @@ class _Statics:
 
     def _relaxed(self, evaluate: Callable[[Floats], Evaluation]) -> tuple[Floats, Evaluation]:
         """The nearest minimum that keeps the symmetry."""
-        structure, beta, seen = self._structure, self._setting.thermal.beta, {}
+        structure, beta, seen = self._structure, self._setting.thermal.beta, dict[bytes, Evaluation]()
 
         def centre(steps: Floats) -> Floats:
             return self._centre + self._symmetry.of_vectors(self._scaling @ steps)
 
         def objective(steps: Floats) -> tuple[float, Floats]:
-            found = seen[steps.tobytes()] = evaluate(structure.on_every_cell(centre(steps))[None])
+            key = steps.tobytes()
+            found = seen[key] = seen.get(key) or evaluate(structure.on_every_cell(centre(steps))[None])
             force = self._symmetry.of_vectors(structure.cell_mean(found.forces[0]))
             return beta * found.energy[0], -beta * structure.cells * force @ self._scaling
 
-        options = {"gtol": 3e-3, "ftol": 0, "maxfun": 100}
-        best = scipy.optimize.minimize(objective, 0 * self._centre, jac=True, method="L-BFGS-B", options=options).x
+        best = 0 * self._centre
+        if abs(objective(best)[1]).max() > _LEVEL:  # Most lattices are at rest by symmetry, and skip a slow import.
+            from scipy.optimize import minimize
+
+            options = {"gtol": _LEVEL, "ftol": 0, "maxfun": 100}
+            best = minimize(objective, best, jac=True, method="L-BFGS-B", options=options).x
         self._centre = centre(best)
         x = structure.on_every_cell(self._centre)[None]
         return x, seen.get(best.tobytes()) or evaluate(x)

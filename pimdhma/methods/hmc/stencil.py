@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Floats
+from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action, dot
 from pimdhma.methods.hmc.mapping import LINEAR_CONTROLS, Mapping, Measured
 from pimdhma.methods.hmc.state import Chains
@@ -68,13 +69,15 @@ class Stencil:
                 there = Action(self._action.setting, self._action.reference, self.steps * offset, self._action.basis)
                 self.points[offset] = Mapping(there)
         bases = {offset: point.action.basis for offset, point in self.points.items()}
-        self._overlaps = {at: basis.overlap(self._action.basis) for at, basis in bases.items() if any(at[1:])}
+        self._overlaps = {
+            at: basis.product(basis.overlap(self._action.basis)) for at, basis in bases.items() if any(at[1:])
+        }
 
     def offset(self, sign: int, *indices: int) -> Offset:
         return tuple(sign * (index in indices) for index in range(self._parameters.varied))
 
     def to_point(self, offset: Offset, amplitudes: Floats) -> Floats:
-        return self._overlaps[offset].apply(amplitudes) if offset in self._overlaps else amplitudes
+        return self._overlaps[offset](amplitudes) if offset in self._overlaps else amplitudes
 
     def centre(self, chains: Chains) -> Centre:
         mapping, action, parameters = self.mapping, self._action, self._parameters
@@ -85,12 +88,11 @@ class Stencil:
             return Centre(chains, measured, plain, unused, unused, unused, unused, np.zeros(chains.forces.shape))
         force_square, on_beads = action.force_square(chains), action.basis.backward(f)
         size = self._probe * np.sqrt(action.variance.sum() / np.maximum(dot(f, f), 1e-200))
-        shift = size[:, None, None]
-        probed = action.at(y + shift * f, chains.positions + shift * on_beads, traced=False)
-        gradient = 2 * action.tau / shift * (probed.anharmonic_forces - f)
+        probed = action.at(action.shifted(y, f, size), action.shifted(chains.positions, on_beads, size), traced=False)
+        (gradient,) = action.pointwise(formulas.difference, probed.anharmonic_forces, f, 2 * action.tau / size).fields
         by_strain = -2 * (mapping.strain_work(probed) - measured.works) / size
-        by_mass = -action.tau * np.add.reduceat((on_beads**2).sum(axis=1), action.structure.species_bounds[:-1], axis=1)
-        explicit = np.vstack([force_square, by_strain, by_mass.T])
+        by_species = np.split(on_beads, action.structure.species_bounds[1:-1], axis=2)
+        explicit = np.vstack([force_square, by_strain, *(-action.tau * dot(each, each) for each in by_species)])
         return Centre(
             chains, measured, plain, force_square, explicit, gradient, mapping.along_fields(chains, gradient), on_beads
         )
@@ -110,7 +112,6 @@ class Estimator:
         """The multiples of the controls: (parameters, 4) and (pairs, 4)."""
         self._stencil, self._first, self._second = stencil, first, second
         self._parameters = parameters = stencil.mapping.action.setting.parameters
-        self._weights = [stencil.mapping.field_weights(each) for each in first[: parameters.varied]]
         harmonic = {offset: point.harmonic.first for offset, point in stencil.points.items()}
         analytic = stencil.mapping.harmonic.second
         self._harmonic = [
@@ -122,8 +123,8 @@ class Estimator:
         stencil, parameters, chains = self._stencil, self._parameters, centre.chains
         action, y = stencil.mapping.action, chains.amplitudes
         moves = [
-            step * (centre.measured.velocities[index] + on_y * y + on_f * chains.anharmonic_forces)
-            for index, (step, (on_y, on_f)) in enumerate(zip(stencil.steps, self._weights, strict=True))
+            stencil.mapping.with_fields(chains, centre.measured.velocities[index], self._first[index])
+            for index in range(parameters.varied)
         ]
         on_beads, seen = [action.basis.backward(each) for each in moves], {}
         for offset, point in stencil.points.items():
@@ -133,10 +134,12 @@ class Estimator:
             )
             if not (wanted or parameters.quantum):
                 continue
-            amplitudes, positions = y, chains.positions + (there.centre - action.centre)
+            amplitudes, settling = y, there.centre - action.centre
+            positions = chains.positions + settling if settling.any() else chains.positions
             for index in moved:
-                step = np.add if offset[index] > 0 else np.subtract
-                amplitudes, positions = step(amplitudes, moves[index]), step(positions, on_beads[index])
+                step = offset[index] * stencil.steps[index]
+                amplitudes = action.shifted(amplitudes, moves[index], step)
+                positions = action.shifted(positions, on_beads[index], step)
             found = there.at(
                 stencil.to_point(offset, amplitudes),
                 positions,
@@ -171,11 +174,8 @@ class Estimator:
             [difference("slopes", i, j) + known for (i, j), known in zip(pairs, self._harmonic, strict=True)]
         )
         # The change of the explicit β W̄ in Â comes from the forces, which are less noisy than the energies.
-        on_y, on_f = self._weights[0]
-        f = centre.chains.anharmonic_forces
-        second[0] += measured.slopes[0] - stencil.mapping.action.tau * dot(
-            on_y * centre.chains.amplitudes + on_f * f, f
-        )
+        mapping, f = stencil.mapping, centre.chains.anharmonic_forces
+        second[0] += measured.slopes[0] - mapping.action.tau * self._first[0] @ mapping.along_fields(centre.chains, f)
         columns = [first, second - self._second @ measured.controls]
         if parameters.quantum:
             drifts = np.array([dot(velocity, centre.gradient) for velocity in measured.velocities.values()])
