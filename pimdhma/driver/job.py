@@ -89,8 +89,8 @@ def probed(deck: Deck, system: System, pool: ForcePool) -> System:
     return probe_system(deck, system, lambda structure: functools.partial(pool.evaluate, structure))
 
 
-def _force_warnings(plan: Plan, pool: ForcePool, earlier: Output | None) -> list[str]:
-    """What the proof of the forces found, at this start or an earlier one. Refuses forces that have changed."""
+def _checked_forces(plan: Plan, pool: ForcePool, earlier: Output | None) -> list[str]:
+    """Refuses forces that have changed. Returns the warnings of their proof, at this start or an earlier one."""
     found = {warning.partition(":")[0]: warning for warning in [*pool.warnings, *(earlier.warnings if earlier else ())]}
     if earlier and plan.deck["model.verify"]:
         before, atoms = float(earlier.statics().energy), earlier.atoms
@@ -120,7 +120,7 @@ def _start(given: Deck, path: Path, options: Options, earlier: Output | None, st
         if system.statics is None:
             log.info("Finding the force constants of the static lattice.")
             plan = resolve(deck, probed(deck, system, pool))
-    warnings = _force_warnings(plan, pool, earlier) if pool else []
+    warnings = _checked_forces(plan, pool, earlier) if pool else []
     changed = earlier and (plan.deck.values != earlier.deck.values or not set(warnings) <= set(earlier.warnings))
     rewrite = not earlier or earlier.header.finished or changed
     plan.check_resources(path if rewrite else None)

@@ -19,7 +19,7 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError, RunError
-from pimdhma.common.messages import log
+from pimdhma.common.messages import log, plural
 from pimdhma.deck.deck import Deck
 from pimdhma.forces.folders import scratch_parent
 from pimdhma.forces.lammps_data import supercell_data
@@ -197,7 +197,7 @@ def connected_clients(deck: Deck, structure: Structure, stop: Stop, threads: int
             )
             clients.append(client)
             stack.callback(_end, client)
-        log.info(f"Waiting for {count} client{'s' * (count > 1)} on {where}.")
+        log.info(f"Waiting for {plural(count, 'client')} on {where}.")
         while len(sources) < count:
             stop.check()
             if select.select([server], [], [], 0.1)[0]:

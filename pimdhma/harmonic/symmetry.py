@@ -25,7 +25,7 @@ class Symmetry:
 
         cell, repeats = structure.cell, np.array(structure.repeats)
         fractions = structure.basis @ np.linalg.inv(cell)
-        spacing = (structure.volume / structure.atoms) ** (1 / 3)
+        spacing = structure.spacing
         with warnings.catch_warnings(action="ignore"):
             found = spglib.get_symmetry((cell, fractions, structure.site_kinds), symprec=tolerance * spacing)
         if not found:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pimdhma.analysis.result import Result
+from pimdhma.common.messages import plural
 from pimdhma.deck import catalog
 
 
@@ -61,10 +62,6 @@ def notes(results: Sequence[Result]) -> list[str]:
             "E and C_V use the continuum harmonic reference: a shortcut, which leaves the anharmonic bead error."
         )
     return found
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def per(result: Result) -> str:

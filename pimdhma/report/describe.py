@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pimdhma.common import units
+from pimdhma.common.messages import plural
 from pimdhma.methods.plan import Plan
 from pimdhma.parallel.machine import format_bytes
 from pimdhma.report.unit_cell import cell_facts, describe_cell
@@ -33,7 +34,7 @@ def describe_plan(plan: Plan, path: Path, threads: int) -> str:
         "Model": ", ".join(model),
         "Cell": ("\n" + " " * 11).join(describe_cell(cell_facts(system.structure, deck.physical))),
         "State": ", ".join([*state, f"omega = {frequencies}{unit}"]),
-        "Run": f"{summary['Run']}, seed = {deck['run.seed']}, {threads} thread{'s' * (threads > 1)}",
+        "Run": f"{summary['Run']}, seed = {deck['run.seed']}, {plural(threads, 'thread')}",
         "Estimators": summary["Estimators"],
         "Output": f"{path} ({format_bytes(plan.disk_bytes())})",
     }

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pimdhma.analysis.result import Result
+from pimdhma.common.messages import plural
 from pimdhma.deck.catalog import in_order
 from pimdhma.report.cells import (
     aligned,
@@ -12,7 +13,6 @@ from pimdhma.report.cells import (
     label,
     notes,
     per,
-    plural,
     state_facts,
     value_cell,
     with_error,

@@ -86,7 +86,7 @@ def _directions() -> tuple[Floats, Floats]:
 
 def tail(structure: Structure, laws: list[PairLaw]) -> Tail:
     """Near shells are summed. Far ones fade smoothly into an integral, which converges much faster than a cut."""
-    spacing = (structure.volume / structure.atoms) ** (1 / 3)
+    spacing = structure.spacing
     inner = max(3 * spacing, *(law.cutoff for law in laws))
     outer = inner + 6 * spacing
     nearby, parts, (directions, shares) = find_bonds(structure, outer), [], _directions()

@@ -9,7 +9,7 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
-from pimdhma.common.messages import log
+from pimdhma.common.messages import log, plural
 from pimdhma.methods.hmc import cell, choices, fit, quadrature
 from pimdhma.methods.hmc.crew import Crew
 from pimdhma.methods.hmc.ensemble import Ensemble, check_finite, joined
@@ -224,9 +224,9 @@ class Equilibration:
             now = self._with_kicks(now, math.ceil(WHOLE_TURN / deck["run.angle"] - 1e-9))
         kicks, volume = now.tuning.kicks, np.linalg.det(now.reference.deformation)
         log.info(
-            f"Equilibrated in {now.progress.rounds * self._plan.chains} moves. Production has {action.beads} "
-            f"bead{'s' * (action.beads > 1)} and an angle of {WHOLE_TURN / kicks:.3g} ({kicks} force "
-            f"pass{'es' * (kicks > 1)} in a move)"
+            f"Equilibrated in {now.progress.rounds * self._plan.chains} moves. Production has "
+            f"{plural(action.beads, 'bead')} and an angle of {WHOLE_TURN / kicks:.3g} "
+            f"({plural(kicks, 'force pass')} in a move)"
             + (f", at {volume:.5f} times the deck's volume." if self._pressure is not None else ".")
         )
         return self._entering(now, Stage.PRODUCTION)

@@ -26,7 +26,7 @@ class PhononHmc(Method):
     def __init__(self, plan: HmcPlan, threads: int, pool: ForcePool | None) -> None:
         self._plan, self._pool = plan, pool
         self._ensemble = Ensemble(plan, pool)
-        self._crew = Crew(self._ensemble, 1 if pool else threads)
+        self._crew = Crew(self._ensemble, threads)
         self._equilibration = Equilibration(self._ensemble, self._crew)
         self._now = self._equilibration.first_snapshot(pool.force_noise if pool else 0.0)
         self._earlier_calls, self._piece = 0, 1

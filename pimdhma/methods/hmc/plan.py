@@ -11,6 +11,7 @@ import numpy as np
 from pimdhma.builders.stability import check_stable
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
+from pimdhma.common.messages import plural
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.run_keys import targets_of, wants_expansion
 from pimdhma.harmonic import phonons, strain
@@ -197,7 +198,7 @@ class HmcPlan(Plan):
         length = f"{steps} moves" if not self.has_target else "to the target" + f" or {steps} moves" * bool(steps)
         wanted = ["expansion"] * self.parameters.expansion + ["free energy"] * bool(self.coupled_chains)
         return {
-            "Run": f"phonon-hmc, {self.chains} chain{'s' * (self.chains > 1)}, {length}",
+            "Run": f"phonon-hmc, {plural(self.chains, 'chain')}, {length}",
             "Estimators": ", ".join(self.estimators) + f"; with {' and '.join(wanted)}" * bool(wanted),
         }
 
