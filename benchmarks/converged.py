@@ -129,8 +129,8 @@ def profile(output: Path) -> None:
     for (path, _, name), (*_, total, _) in pstats.Stats(profiler).stats.items():
         spent[Path(path).stem, name] = total
     parts = {
-        "Pair kernels": spent["pair_kernels", "evaluate"],
-        "Transforms": spent["basis", "forward"] + spent["basis", "backward"],
+        "Pair kernels": spent["pair", "_evaluate"],
+        "Transforms": spent["compiled_basis", "forward"] + spent["compiled_basis", "backward"],
     }
     whole = spent["method", "advance"]
     parts["All else: rotations, random numbers, mappings, fits"] = whole - sum(parts.values())

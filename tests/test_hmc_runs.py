@@ -39,6 +39,7 @@ from pimdhma.analysis.chains import ChainSeries, longest_rejection
 from pimdhma.analysis.summary import summarise
 from pimdhma.methods.hmc import crew
 from pimdhma.methods.hmc.choices import best_kicks
+from pimdhma.methods.hmc.method import PhononHmc
 from pimdhma.storage.reader import open_output
 
 SMALL = hmc(crystal(cutoff=1.8, lambda_star=0.05), steps=128, chains=32)
@@ -163,6 +164,18 @@ def test_workers_and_ranks_change_no_bit_and_outside_forces_load_no_compiler():
     found = cli_json("check", "deck.toml")
     assert 0.6 < found["force_calls"] / pimdhma.analyze("deck.h5")["force_calls"] < 2
     assert found["seconds"] == pytest.approx(found["force_calls"] * found["call_seconds"])
+
+
+def test_a_stop_that_gained_nothing_says_so(monkeypatch):
+    def stop_in_a_round(pool, *_):
+        pool._stop.signal = "SIGTERM"
+        pool._stop.check()
+
+    with pytest.raises(pimdhma.Stopped, match="to go on$"):
+        pimdhma.run(SMALL, "moved.h5", walltime=1e-9)
+    monkeypatch.setattr(PhononHmc, "advance", lambda method, *_: stop_in_a_round(method._pool))
+    with pytest.raises(pimdhma.Stopped, match="saved at step 0 .*give it more time"):
+        pimdhma.run(ALUMINIUM, "stuck.h5")
 
 
 def test_extending_and_running_an_output_as_a_deck():

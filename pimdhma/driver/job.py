@@ -156,6 +156,7 @@ def _start(given: Deck, path: Path, options: Options, earlier: Output | None, st
 def _sample(plan: Plan, method: Method, archive: Archive, options: Options) -> None:
     target = Target(plan, method)
     options.progress(method.done, target.expected_end())
+    has_advanced = False
     while method.done < method.last_step:
         if target.is_due():
             archive.save(Status.RUNNING)
@@ -166,6 +167,7 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options) -> N
         archive.make_room()
         try:
             method.advance(target.next_step(method.done + 1), archive.write_samples)
+            has_advanced = True
             if method.done < method.last_step:
                 options.stop.check()
         except TrajectoryError:
@@ -175,7 +177,10 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options) -> N
             where = f"{archive.path} is saved at step {method.done} of {target.expected_end()}"
             cause = f"stopped by {options.stop.reason}" if options.stop.reason else error
             kind = Stopped if options.stop.reason else RunError
-            raise kind(f"{cause}. {where}; run the same command again to go on") from None
+            mend = "run the same command again to go on"
+            if options.stop.reason and not has_advanced:
+                mend += ", but give it more time: it finished none of its pieces of work, and so gained nothing"
+            raise kind(f"{cause}. {where}; {mend}") from None
         options.progress(method.done, target.expected_end())
         if time.monotonic() - archive.saved_at >= plan.deck["run.checkpoint_interval"]:
             archive.save(Status.RUNNING)
