@@ -1,4 +1,4 @@
-"""Two cores against one: as threads, as a sweep, and as two independent runs. About five minutes."""
+"""Two cores against one: as threads, as a sweep, and as two independent runs. About ten minutes."""
 
 import subprocess
 import sys
@@ -6,7 +6,8 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from common import CRYSTAL, ROOT, UNSAMPLED, Race, print_table, repeating, stepping
+from common import CRYSTAL, UNSAMPLED, Race, print_table, repeating, stepping
+from converged import CONVERGED, HEADLINE
 
 
 def run(*options: str, deck: Path = CRYSTAL) -> None:
@@ -17,29 +18,19 @@ def run(*options: str, deck: Path = CRYSTAL) -> None:
 
 def hmc() -> None:
     """Whole commands, with start-up, equilibration and both estimators."""
-    deck, pool = ROOT / "inputs" / "converged.toml", ThreadPoolExecutor(2)
-    options = (
-        "--set",
-        "model.cells=4",
-        "--set",
-        "state.beads=16",
-        "--set",
-        "run.steps=2400",
-        "--set",
-        "run.target_heat_capacity_error=1e-9",
-        "--threads",
-    )
+    deck, pool = CONVERGED, ThreadPoolExecutor(2)
+    options = [word for setting in HEADLINE for word in ("--set", setting)] + ["--threads"]
     race = Race(
         {cores: repeating(lambda cores=cores: run(*options, cores, deck=deck), warm=False) for cores in "12"}
         | {
             "apart": repeating(lambda: list(pool.map(lambda _: run(*options, "1", deck=deck), range(2))), 2, warm=False)
         },
-        rounds=2,
+        rounds=5,
         seconds=1e-3,
     )
     print_table(
         ["Work", "Speed-up on two cores", "Two independent runs"],
-        [["`phonon-hmc`, 2400 moves", race.ratio("1", "2"), race.ratio("1", "apart")]],
+        [["`phonon-hmc`, to the converged answer", race.ratio("1", "2"), race.ratio("1", "apart")]],
     )
 
 
@@ -57,6 +48,7 @@ def staging() -> None:
             "sampled": stepping(CRYSTAL, {}),
             "sampled threads": stepping(CRYSTAL, {}, 2),
         },
+        rounds=30,
         seconds=0.5,
     )
     length = ("--set", "run.steps=3000")

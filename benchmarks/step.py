@@ -43,7 +43,7 @@ def arithmetic(values: Floats) -> None:
 def pair_loop(pairs: Any, x: Floats, forces: Floats) -> None:
     """The loop over pairs alone, on one block that is already packed."""
     for _ in range(0, len(x), len(pairs.lanes)):
-        pair_kernels._block_forces(pairs, pairs.scratch[0], None, None, (x, forces, 0))
+        pair_kernels._block_forces(pairs, pairs.scratch[0], None, None, None, (x, forces, 0))
 
 
 def step_profile() -> None:
