@@ -1,4 +1,4 @@
-"""How often short `phonon-hmc` runs that stop at a target lie within one error bar of the truth. About four minutes."""
+"""How often short `phonon-hmc` runs that stop at a target lie within one error bar of the truth. About 15 minutes."""
 
 import collections
 import tempfile
@@ -19,7 +19,7 @@ CASES = {
     ),
     "Crystal of 32 atoms, T = 0.5": (
         CRYSTAL | {"state.temperature": 0.5, "run.target_heat_capacity_error": 0.004},
-        100,
+        400,
     ),
 }
 
