@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from ase.calculators.lammps import Prism
-from support import BIN, assert_same_bits, cli, deck, write
+from support import BIN, assert_same_bits, cli, codes, deck, hmc, write
 
 import pimdhma
 from pimdhma.builders.system import build_system
@@ -293,3 +293,19 @@ def test_types_are_never_guessed_from_the_order_of_the_atoms():
     pimdhma.run(alloy | deck(types=["Ni", "Cu"]), "a.h5")
     with h5py.File("a.h5") as file:  # The pure metals have -4.45 and -3.54 eV.
         assert file["statics/energy"][()] / 32 == pytest.approx(-(3 * 4.45 + 3.54) / 4, abs=0.04)
+
+
+def at_zero_pressure(atoms, commands, **keys):
+    return hmc(keys_for(atoms, commands), use=None, sample_every=None, equilibration=None, pressure="0 GPa", **keys)
+
+
+def test_a_rough_quasi_harmonic_column_draws_a_warning():
+    """LAMMPS interpolates its Coulomb sum in a table, unless told not to."""
+    smooth, cell = born("ewald 1e-6"), ase.build.bulk("NaCl", "rocksalt", a=5.64, cubic=True)
+    tabulated = [command for command in smooth if "table" not in command]
+    good, rough = (
+        pimdhma.run(at_zero_pressure(cell, commands, steps=8), f"{name}.h5")
+        for name, commands in (("good", smooth), ("rough", tabulated))
+    )
+    assert abs(rough["harmonic"]["bulk_modulus"] / good["harmonic"]["bulk_modulus"] - 1) > 0.01
+    assert "rough-harmonic" in codes(rough) - codes(good)

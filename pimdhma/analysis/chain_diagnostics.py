@@ -12,6 +12,8 @@ from pimdhma.methods.hmc.choices import STEEPEST_LINK
 _LOW_ACCEPTANCE = 0.4
 _MOST_LOST = 1e-3
 _MOST_LEFTOVER_STRAIN = 6e-3
+_MOST_SIZE_SHARE = 0.05
+_MOST_ROUGHNESS = 0.01
 _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than that of the three.
 
 
@@ -79,6 +81,19 @@ def chain_warnings(run: Run, found: Findings) -> Iterator[str]:
         yield (
             f"bulk-unstable: {found.unstable_share:.1%} of the phonons between the supercell's wave vectors have no "
             "real frequency, so the size correction is unsound. Mend: raise model.cells."
+        )
+    if "bulk_modulus" in found.size_correction:
+        change = found.size_correction["bulk_modulus"]
+        if (share := abs(change / (best["bulk_modulus"].mean - change))) > _MOST_SIZE_SHARE:
+            yield (
+                f"bulk-large: the size correction changes B by {share:.0%}, far more than long phonons should, so it "
+                "is unsound. Mend: raise model.cells, or do without --bulk."
+            )
+    if found.harmonic_roughness > _MOST_ROUGHNESS and "bulk_modulus" in found.harmonic:
+        yield (
+            f"rough-harmonic: the quasi-harmonic B and alpha change by about {found.harmonic_roughness:.0%} with the "
+            "step of their differences. The sampled values do not rest on them. Mend: raise model.difference_step to "
+            "0.02 Å, or for a Coulomb sum in LAMMPS add `pair_modify table 0`."
         )
 
 

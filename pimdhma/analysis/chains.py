@@ -22,9 +22,12 @@ class ChainSeries(Series):
 
     by_chain: Floats  # (stretches, chains): sums of the deviations from the mean
     other_error: float  # from sources that are independent of these samples
+    floor: float  # a further error, which more samples do not lower
 
     @classmethod
-    def of_rounds(cls, values: Floats, blocks: int, scale: float, other_error: float = 0.0) -> "ChainSeries":
+    def of_rounds(
+        cls, values: Floats, blocks: int, scale: float, other_error: float = 0.0, floor: float = 0.0
+    ) -> "ChainSeries":
         """`values` is (rounds, chains)."""
         plain = Series.of(values.ravel().__getitem__, values.size, max(1, min(blocks, values.size // 2)), scale)
         starts = np.arange(0, len(values), -(-len(values) // _MOST_ROWS))
@@ -33,6 +36,7 @@ class ChainSeries(Series):
             **{name: getattr(plain, name) for name in Series.__dataclass_fields__},
             by_chain=by_chain,
             other_error=other_error,
+            floor=floor,
         )
 
     @cached_property
@@ -44,9 +48,8 @@ class ChainSeries(Series):
         """Blocks catch slow changes, and the autocovariance needs no long run. The larger counts."""
         if self.count < 4:
             return math.nan
-        return math.hypot(
-            max(self.error_with(len(self.bin_means) // self.blocks), self.correlated_error), self.other_error
-        )
+        sampled = max(self.error_with(len(self.bin_means) // self.blocks), self.correlated_error)
+        return math.hypot(sampled, self.other_error, self.floor)
 
     @property
     def is_slow(self) -> bool:

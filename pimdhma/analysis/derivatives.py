@@ -22,6 +22,7 @@ from pimdhma.storage.reader import Output
 # Moving these to the pressure rests on equilibration's third derivatives, which are good to about this share.
 _FROM_THIRD = ("heat_capacity", "kinetic_energy", "bulk_modulus", "expansion")
 _THIRD_UNCERTAINTY = 0.25
+_REGRESSED_UNCERTAINTY = 1.0  # With outside forces they rest on few samples, and on a noisy fit.
 
 
 class Reduction:
@@ -68,14 +69,15 @@ class Reduction:
             [self._properties(self._derivatives(means + sign * shift)) for sign in (1, -1)] for shift in np.diag(steps)
         ]
         unmoved = self._properties(self._derivatives(means), replace(point, pressure=None))
+        doubt = _REGRESSED_UNCERTAINTY if self._output.deck.external else _THIRD_UNCERTAINTY
         deviations, found = samples - means[:, None], dict[str, Series]()
         for name, value in values.items():
             slopes = np.array([more[name] - less[name] for more, less in ends]) / (2 * steps)
             shift = value - unmoved[name] if any(part in name for part in _FROM_THIRD) else 0.0
-            other_error = math.hypot(slopes[0] * self._value_error, _THIRD_UNCERTAINTY * shift)
+            other_error, floor = abs(slopes[0]) * self._value_error, doubt * abs(shift)
             scale = {"eV": 1 / point.beta, "k_B": 1.0}.get(quantity(name).unit, 1e-3 * abs(value))
             by_round = (value + slopes @ deviations).reshape(-1, self._chains)
-            found[name] = ChainSeries.of_rounds(by_round, self._blocks, scale, other_error)
+            found[name] = ChainSeries.of_rounds(by_round, self._blocks, scale, other_error, floor)
         return found
 
     def reduce(self) -> tuple[dict[str, dict[str, Series]], Findings]:
@@ -121,6 +123,7 @@ class Reduction:
             remainder={name: abs(gap) for name, gap in less(self._properties(other)).items()},
             size_correction=less(self._properties(best.plus(self._size, -1))) if self._bulk else {},
             unstable_share=self._unstable_share,
+            harmonic_roughness=summary.static_roughness,
             leftover_strain=float(np.linalg.norm(frozen.point.leftover_strain(best.plus(self._size, -1)))),
             deformation=frozen.point.at_pressure(best)[1],
             quadrature=self._quadrature,

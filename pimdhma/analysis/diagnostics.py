@@ -25,6 +25,22 @@ def has_failed(run: Run) -> bool:
     return run.header.status in (Status.BLEW_UP, Status.LEFT_SITE)
 
 
+def _missed_targets(run: Run) -> Iterator[str]:
+    missed = [
+        name
+        for name, target in targets_of(run.deck).items()
+        if not any(found[name].error <= target for found in run.series.values() if found)
+    ]
+    floored = [name for name in missed if run.steps and run.is_at_floor(name)]
+    if symbols := ", ".join(QUANTITIES[name].symbol for name in floored):
+        yield (
+            f"target-missed: more steps cannot meet the target for {symbols}, since the error bar is that of the step "
+            "from the run's cell to the one at state.pressure. Mend: run afresh with a longer run.equilibration."
+        )
+    if symbols := ", ".join(QUANTITIES[name].symbol for name in missed if name not in floored):
+        yield f"target-missed: the steps ran out before the target for {symbols}. Mend: raise run.steps."
+
+
 def run_warnings(run: Run) -> Iterator[str]:
     if has_failed(run):
         what = "blew up" if run.header.status == Status.BLEW_UP else "lost an atom from its site"
@@ -37,13 +53,7 @@ def run_warnings(run: Run) -> Iterator[str]:
             "Mend: wait, or run the same command again."
         )
     elif run.header.status == Status.COMPLETE:
-        missed = [
-            QUANTITIES[name].symbol
-            for name, target in targets_of(run.deck).items()
-            if not any(found[name].error <= target for found in run.series.values() if found)
-        ]
-        if missed:
-            yield f"target-missed: the steps ran out before the target for {', '.join(missed)}. Mend: raise run.steps."
+        yield from _missed_targets(run)
     yield from run.warnings
     if run.findings and has_failed(run):
         return

@@ -28,6 +28,7 @@ class Findings:
     monitors: dict[str, ChainSeries] = field(default_factory=dict)  # see `parameters.MOVE_COLUMNS`
     lost: float = 0.0  # the share of moves whose energy was not finite
     harmonic: dict[str, float] = field(default_factory=dict)  # of the static lattice
+    harmonic_roughness: float = 0.0  # see `Summary`
     correction: dict[str, float] = field(default_factory=dict)  # for the beads, as applied
     remainder: dict[str, float] = field(default_factory=dict)  # the estimate of what that leaves
     size_correction: dict[str, float] = field(default_factory=dict)
@@ -66,6 +67,11 @@ class Run:
 
     def most_precise(self, quantity: str) -> Series:
         return min((found[quantity] for found in self.series.values() if quantity in found), key=lambda s: s.error)
+
+    def is_at_floor(self, quantity: str) -> bool:
+        """Whether no number of samples would take more than a twentieth off its error bar."""
+        best = self.most_precise(quantity)
+        return isinstance(best, ChainSeries) and best.floor > 0.95 * best.error
 
     def can_stop_at(self, quantity: str) -> bool:
         """Whether its error bar is sound enough for a target."""

@@ -160,9 +160,10 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options) -> N
     while method.done < method.last_step:
         if target.is_due():
             archive.save(Status.RUNNING)
-            if target.reached(archive.path):
-                log.info(f"Reached the target error at step {method.done}.")
-                archive.mark(Status.REACHED_TARGET)
+            if (status := target.look(archive.path)) != Status.RUNNING:
+                outcome = "Reached" if status == Status.REACHED_TARGET else "Stopped short of"
+                log.info(f"{outcome} the target error at step {method.done}.")
+                archive.mark(status)
                 return archive.trim()
         archive.make_room()
         try:

@@ -4,8 +4,10 @@ import math
 from pathlib import Path
 
 from pimdhma.analysis.summary import summarise
+from pimdhma.common.messages import log
+from pimdhma.deck.catalog import quantity
 from pimdhma.deck.run_keys import targets_of
-from pimdhma.methods.base import Method
+from pimdhma.methods.base import Method, Status
 from pimdhma.methods.plan import Plan
 from pimdhma.storage.reader import open_output
 
@@ -18,6 +20,7 @@ class Target:
         self._errors, self._plan, self._method = targets_of(plan.deck), plan, method
         self._foreseen = 0  # production steps, from the last look
         self._hopeless = 0.0  # production steps before which no look could succeed
+        self._reported = 0  # production steps at the last word to the user
 
     def next_step(self, done: int) -> int:
         """The first step from `done` on at which to look, or the run's last. No split of the run changes these."""
@@ -41,12 +44,18 @@ class Target:
             return max(self._plan.total_steps, method.done + 1)
         return min(max(start + self._foreseen, self.next_step(method.done)), method.last_step)
 
-    def reached(self, path: Path) -> bool:
-        """Whether, for each target, the most precise estimator meets it with an error bar that can be trusted."""
+    def look(self, path: Path) -> Status:
+        """Goes on until each target's most precise error bar can be trusted, and meets it or can fall no further."""
         with open_output(path) as output:
             run = summarise(output)
-        best = {name: run.most_precise(name) for name in self._errors}
-        excess = max(series.error / self._errors[name] for name, series in best.items())
+        excesses = {name: run.most_precise(name).error / target for name, target in self._errors.items()}
+        open_excesses = {name: each for name, each in excesses.items() if not run.is_at_floor(name)}
+        excess = max(open_excesses.values(), default=0.0)
         # An error falls as 1/√steps, and at most as 1/steps, when one rare sample makes all of it.
         self._foreseen, self._hopeless = round(run.steps * excess**2), run.steps * excess / _ERROR_SCATTER
-        return excess <= 1 and all(map(run.can_stop_at, best))
+        if excess <= 1 and all(map(run.can_stop_at, excesses)):
+            return Status.REACHED_TARGET if max(excesses.values()) <= 1 else Status.COMPLETE
+        if excess > 1 and run.steps >= 4 * self._reported:
+            self._reported, symbol = run.steps, quantity(max(open_excesses, key=open_excesses.__getitem__)).symbol
+            log.info(f"After {run.steps} steps of production, the error of {symbol} is {excess:.3g} times its target.")
+        return Status.RUNNING

@@ -7,6 +7,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import Role
 from pimdhma.deck.keys import key_named
+from pimdhma.deck.run_keys import targets_of
 from pimdhma.deck.values import show
 from pimdhma.methods.base import Status
 from pimdhma.methods.choice import resolve
@@ -60,13 +61,10 @@ def _difference(name: str, old: Deck, new: Deck) -> str:
     return f"was {before}, now {now}"
 
 
-def _targets(deck: Deck) -> dict[str, float]:
-    return {name: deck.meaning(name) for name in deck.values if name.startswith("run.target_")}
-
-
 def nothing_left(deck: Deck, output: Output) -> bool:
     """Whether the output already is all that its `continued_deck` asks for."""
     header, old = output.header, output.deck
-    if header.status == Status.REACHED_TARGET and _targets(deck) == _targets(old):
+    asks_no_more = header.status == Status.REACHED_TARGET or deck["run.steps"] == old["run.steps"]
+    if header.finished and asks_no_more and targets_of(deck) == targets_of(old):
         return True
     return header.finished and header.step - output.equilibration == deck["run.steps"]

@@ -217,9 +217,10 @@ class Equilibration:
     def _freeze(self, now: Snapshot) -> Snapshot:
         deck, action = self._plan.deck, self._ensemble.tools(now.reference).action
         if found := static_derivatives(action, self._plan.symmetry, self._pressure):
-            (value, first, second), deformation = found
+            (value, first, second), deformation, roughness = found
             static = {"static_value": value, "static_first": first, "static_second": second}
-            now = replace(now, summary=replace(now.summary, static_deformation=deformation, **static))  # type: ignore[arg-type]
+            static |= {"static_deformation": deformation, "static_roughness": roughness}
+            now = replace(now, summary=replace(now.summary, **static))  # type: ignore[arg-type]
         if "run.angle" in deck:
             now = self._with_kicks(now, math.ceil(WHOLE_TURN / deck["run.angle"] - 1e-9))
         kicks, volume = now.tuning.kicks, np.linalg.det(now.reference.deformation)

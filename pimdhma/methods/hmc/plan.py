@@ -189,7 +189,7 @@ class HmcPlan(Plan):
         parameters, kicks, at_pressure = self.parameters, self.first_kicks - 0.5, "state.pressure" in self.deck
         each_move = kicks * (1 + self.coupled_chains / self.chains) + 0.85 * self._sample_passes
         passes = self._equilibration_moves * (kicks + parameters.strains / 4 + at_pressure * 0.6 * self._sample_passes)
-        lattices = (1 + 2 * parameters.strains) * (2 if at_pressure else 1) if parameters.expansion else 0
+        lattices = (1 + 2 * parameters.strains) * (2 if at_pressure else 1) + 2 if parameters.expansion else 0
         static = self.set_up_calls + lattices * (6 * len(self.system.structure.basis) + 1)
         return static + round(self.ring.beads * (passes + each_move * self._production_moves))
 

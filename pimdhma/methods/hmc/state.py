@@ -22,7 +22,12 @@ class Saved:
 
     @classmethod
     def unpacked(cls, state: Mapping[str, Floats], prefix: str) -> Self:
-        kinds: dict[str, Any] = {field.name: field.type for field in dataclasses.fields(cls)}
+        """A field with a default may be missing."""
+        kinds: dict[str, Any] = {
+            field.name: field.type
+            for field in dataclasses.fields(cls)
+            if f"{prefix}/{field.name}" in state or field.default is dataclasses.MISSING
+        }
         found = {name: state[f"{prefix}/{name}"] for name in kinds}
         return cls(**{name: kinds[name](a[0]) if kinds[name] in (int, float) else a for name, a in found.items()})
 
@@ -92,8 +97,9 @@ class Summary(Saved):
     # (varied, varied, strains), and of its derivatives in the masses (species, strains).
     third: Floats
     mass_response: Floats
-    # The static lattice's βF and its derivatives (see `harmonic.quasi`); NaN where they are not known.
+    # The static lattice's βF and its derivatives (see `static`); NaN where they are not known.
     static_value: float
     static_first: Floats
     static_second: Floats
     static_deformation: Floats
+    static_roughness: float = 0.0  # the relative change of its stiffness in the volume with twice the step in strain

@@ -1,5 +1,6 @@
 """The harmonic and quasi-harmonic values of the static lattice, which results are set beside."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,6 +45,7 @@ class _Statics:
         # In these coordinates, βU has about unit curvature.
         self._scaling = axes * np.sqrt(np.maximum(variances, 0) / (action.thermal.beta * self._structure.cells))
         self._centre = np.zeros(len(axes))
+        self._dilation = (0.0, 0.0)  # the phonons' βF and its curvature in the volume, from the latest `derivatives`
 
     def _relaxed(self, evaluate: Callable[[Floats], Evaluation]) -> tuple[Floats, Evaluation]:
         """The nearest minimum that keeps the symmetry."""
@@ -108,13 +110,32 @@ class _Statics:
         for index, (more, less) in enumerate(sides, 1):
             sums = [thermal.oscillators(each.squares)[0].sum() for each in (more, here, less)]
             second[index, index] = (sums[0] - 2 * sums[1] + sums[2]) / _STEP**2
+            if index == 1:
+                self._dilation = sums[1], second[1, 1]
             second[index, 1 : 1 + strains] += thermal.beta * (more.stress - less.stress) / (2 * _STEP)
             second[0, index] = second[index, 0] = second[0, index] + thermal.beta * here.stress[index - 1]
         return Derivatives(value + thermal.beta * here.energy, first, (second + second.T) / 2)
 
+    def roughness(self, deformation: Floats, found: Derivatives) -> float:
+        """See `Summary`. Only differenced forces are rough: their Hessians' errors are differenced twice more."""
+        setting = self._setting
+        if isinstance(setting.model, AnalyticModel) or not setting.parameters.expansion:
+            return 0.0
+        sizes, sums = _STEP * np.array([2, -2]), []
+        for size in sizes:
+            with contextlib.suppress(_Unstable):
+                lattice = self.lattice(deformation @ strain.deformation(setting.generators[:1], np.array([size])))
+                sums.append(setting.thermal.oscillators(lattice.squares)[0].sum())
+        if len(sums) < len(sizes):
+            return 0.0
+        middle, curvature = self._dilation
+        return float(abs(((sum(sums) - 2 * middle) / sizes[0] ** 2 - curvature) / found.second[1, 1]))
 
-def static_derivatives(action: Action, symmetry: Symmetry, pressure: float | None) -> tuple[Derivatives, Floats] | None:
-    """βF of the static lattice and its phonons, and the deformation of its cell. None if it is unstable.
+
+def static_derivatives(
+    action: Action, symmetry: Symmetry, pressure: float | None
+) -> tuple[Derivatives, Floats, float] | None:
+    """βF of the static lattice and its phonons, the deformation of its cell, and its roughness. None if it is unstable.
 
     At a `pressure`, the cell is the quasi-harmonic one. With outside forces, strains cost calls, and are left out
     unless the deck asks for the expansion.
@@ -127,13 +148,13 @@ def static_derivatives(action: Action, symmetry: Symmetry, pressure: float | Non
                 deformation, setting.parameters.expansion or isinstance(setting.model, AnalyticModel)
             )
             if pressure is None:
-                return found, deformation
+                return found, deformation, statics.roughness(deformation, found)
             work = setting.thermal.beta * pressure * setting.system.structure.volume * np.linalg.det(deformation)
             gradient, stiffness = strain.under_pressure(found.first[strains], found.second[strains, strains], work)
             step = strain.stable_step(gradient, stiffness, 0.04)
             # A rough Hessian makes the steps jitter, so that later ones may be longer.
             if np.linalg.norm(step) < _NEAR * np.clip(attempt, 1, 8) and np.linalg.eigvalsh(stiffness).min() > 0:
-                return found, deformation
+                return found, deformation, statics.roughness(deformation, found)
             deformation = deformation @ strain.deformation(setting.generators, step)
     except _Unstable:
         pass
