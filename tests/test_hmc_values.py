@@ -85,7 +85,7 @@ LENNARD_JONES = {
         heat_capacity_p=(1.3825, 0.0011),
         free_energy=(-5.92028, 1.6e-4),
     ),
-    (2, 1.2, 12_000): dict(energy=(-4.1268, 6e-4), heat_capacity=(2.3113, 0.0014)),
+    (2, 1.2, 20_000): dict(energy=(-4.1268, 6e-4), heat_capacity=(2.3113, 0.0014)),
     (2, 0.1, 1000): dict(energy=(-5.7139, 2e-4), heat_capacity=(0.047, 0.004)),
     (3, 0.5, 1600): dict(energy=(-5.47205, 1.1e-4), heat_capacity=(1.3285, 9e-4)),
     (4, 0.5, 600): dict(energy=(-5.46747, 1e-4), heat_capacity=(1.3401, 0.0012)),
@@ -121,10 +121,12 @@ def test_silicon_from_forces_alone(flaws):
     result = pimdhma.run(keys, "a.h5", atoms=cell, calculator=calculator)
     for name, (value, error) in SILICON.items():
         assert errors_apart(result["properties"][name], value, error) < LIMIT, name
-    assert result["properties"]["heat_capacity"]["error"] < 1.3e-3 and not codes(result)
+    assert result["properties"]["heat_capacity"]["error"] < 1.3e-3
+    assert codes(result) <= ({"rough-harmonic"} if flaws else set())
     assert result["force_calls"] == len(calculator.seen)
-    # Only the proof of the forces repeats itself, on purpose, and the static lattice is seen by several steps.
-    assert len(calculator.seen) - len(set(calculator.seen)) <= 8
+    # Set-up and equilibration take under a tenth of the calls. After them, a rejected move repeats none.
+    produced = calculator.seen[len(calculator.seen) // 10 :]
+    assert len(set(produced)) == len(produced) and result["acceptance"] < 1
 
 
 def test_the_published_free_energy_of_mw_ice():

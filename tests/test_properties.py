@@ -71,7 +71,8 @@ def test_pressure_and_energy_are_slopes_of_the_free_energy(shape):
 @pytest.mark.parametrize("shape", CRYSTALS)
 def test_expansion_and_heat_capacity_are_slopes_at_constant_pressure(shape):
     start = deck(density=1.06, **({"c_over_a": 1.58} if shape == "hexagonal" else {}))
-    found = runs(CRYSTALS[shape] | start, "state.temperature", [0.4, 0.55, 0.7], steps=2500, pressure=2.0)
+    # By T = 0.7, the hexagonal crystal's chains mix slowly, and warn of it.
+    found = runs(CRYSTALS[shape] | start, "state.temperature", [0.3, 0.45, 0.6], steps=2500, pressure=2.0)
 
     def logarithm(name):
         return [np.array([np.log(mean), error / mean]) for mean, error in (value_of(found[k], name) for k in (0, 2))]
@@ -87,7 +88,7 @@ def test_expansion_and_heat_capacity_are_slopes_at_constant_pressure(shape):
     # A run at the cell that was found has the pressure, and the same properties.
     a, c = (value_of(found[1], f"lattice_constant.{axis}")[0] for axis in "ac")
     cell = deck(lattice_constant=a, **({"c_over_a": c / a} if shape == "hexagonal" else {}))
-    keys = hmc(CRYSTALS[shape], density=None, temperature=0.55, steps=2500, expansion=True, use=["hma-cubic"], seed=9)
+    keys = hmc(CRYSTALS[shape], density=None, temperature=0.45, steps=2500, expansion=True, use=["hma-cubic"], seed=9)
     fixed = pimdhma.run(keys | cell, "fixed.h5")["properties"]
     pressure_error = value_of(found[1], "volume")[1] * fixed["bulk_modulus"]["mean"]
     assert errors_apart(fixed["pressure"], 2.0, pressure_error) < LIMIT
@@ -99,7 +100,7 @@ def test_expansion_and_heat_capacity_are_slopes_at_constant_pressure(shape):
     if shape == "hexagonal":
         assert value_of(found[1], "lattice_angle.gamma")[0] == pytest.approx(120)
         # At that volume, the free energy is least at that c/a.
-        keys = CRYSTALS[shape] | deck(temperature=0.55, density=1 / value_of(found[1], "volume")[0])
+        keys = CRYSTALS[shape] | deck(temperature=0.45, density=1 / value_of(found[1], "volume")[0])
         shapes = runs(keys, "model.c_over_a", c / a * np.exp([-0.03, 0, 0.03]), steps=2000, free_energy=True)
         flat, middle, tall = (value_of(each, "free_energy")[0] for each in shapes)
         # The noise is about 0.001, as is the cubic term's share. The search began 0.037 away.

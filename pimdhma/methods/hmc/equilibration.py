@@ -203,7 +203,7 @@ class Equilibration:
         old, action = now.reference, self._ensemble.tools(reference).action
         change = float(np.linalg.norm(np.linalg.solve(old.deformation, reference.deformation) - np.eye(3)))
         chains = joined(now.groups)
-        if reference.beads == old.beads and reference.deformation is old.deformation:
+        if reference.beads == old.beads and np.array_equal(reference.deformation, old.deformation):
             groups = [replace(group, chains=action.adopt(group.chains)) for group in now.groups]
             return replace(now, reference=reference, groups=groups), False
         # Ring modes that both counts have are kept, and new ones start at rest.

@@ -46,8 +46,12 @@ class Snapshot:
     # In equilibration, what this stage has recorded (entries, moves). In production, "latest" and "sites".
     records: Mapping[str, Floats]
 
+    def __post_init__(self) -> None:
+        # As for `Saved`.
+        object.__setattr__(self, "records", {name: np.ascontiguousarray(each) for name, each in self.records.items()})
+
     def packed(self) -> dict[str, Floats]:
-        state = {f"records/{name}": np.ascontiguousarray(array) for name, array in self.records.items()}
+        state = {f"records/{name}": array for name, array in self.records.items()}
         for name in ("progress", "reference", "tuning", "summary", "sums"):
             state |= getattr(self, name).packed(name) if getattr(self, name) is not None else {}
         for name, groups in (("chains", self.groups), ("coupled", self.coupled)):

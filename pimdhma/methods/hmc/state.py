@@ -14,6 +14,12 @@ from pimdhma.common.arrays import Floats
 class Saved:
     """Numbers and arrays that go to a checkpoint under their own names."""
 
+    def __post_init__(self) -> None:
+        # Sums round differently in another memory order, and a checkpoint gives back C's.
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
+                object.__setattr__(self, name, np.ascontiguousarray(value))
+
     def packed(self, prefix: str) -> dict[str, Floats]:
         return {f"{prefix}/{name}": np.atleast_1d(np.asarray(value, float)) for name, value in vars(self).items()}
 
