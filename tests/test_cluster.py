@@ -30,8 +30,8 @@ from support import (
 import pimdhma
 from pimdhma.parallel import machine
 from pimdhma.parallel.children import child_environment
+from pimdhma.parallel.lock import exclusive
 from pimdhma.parallel.mpi import launched_ranks
-from pimdhma.storage.lock import exclusive
 
 
 def test_threads_follow_the_job_and_the_problem(monkeypatch):

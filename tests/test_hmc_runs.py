@@ -55,8 +55,8 @@ ALUMINIUM |= deck(
         (SMALL | deck(timestep=0.01), 'run.timestep belongs to "staging-md".*remove it'),
         (SMALL | deck(sample_every=5), "run.sample_every belongs to"),
         (SMALL | deck(use=["cvir"]), '"cvir" belongs to "staging-md"'),
-        (crystal(pressure=1.0), 'state.pressure belongs to "phonon-hmc".*set run.method'),
-        (crystal(expansion=True), "properties.expansion belongs to"),
+        (crystal(pressure=1.0, method="staging-md"), 'state.pressure belongs to "phonon-hmc".*set run.method'),
+        (crystal(expansion=True, method="staging-md"), "properties.expansion belongs to"),
         (crystal(chains=4), "run.chains belongs to"),
         (hmc(crystal(), steps=None), "give run.steps, or a target"),
         (SMALL | {"run.target_entropy_error": 0.1}, "needs properties.free_energy"),
@@ -138,6 +138,12 @@ def test_outside_forces_that_fail_in_mid_move_change_no_bit():
     assert len(stops) > 3 and stops[1] < whole["equilibration"] < stops[-1]
     assert_same_bits("whole.h5", "split.h5")
     assert split["harmonic"] == whole["harmonic"] and split["force_calls"] > whole["force_calls"]
+
+
+@pytest.mark.parametrize("keys", [dict(pressure=1.0), dict(expansion=True), dict(free_energy=False)])
+def test_a_pressure_or_a_property_means_phonon_hmc(keys):
+    assert 'method = "phonon-hmc"' in pimdhma.check(crystal(**keys))["deck"]
+    assert "phonon-hmc" not in pimdhma.check(crystal())["deck"]
 
 
 def test_cores_change_no_bit(monkeypatch):

@@ -12,7 +12,6 @@ from pimdhma.analysis.blocks import cautious_error, improbable
 from pimdhma.analysis.chain_diagnostics import chain_warnings
 from pimdhma.analysis.run import Run
 from pimdhma.deck.catalog import QUANTITIES, STORED, quantity
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.methods.base import Status
 
 _FALSE_ALARM = 5e-4  # for each kind of warning, over all estimators and quantities
@@ -28,7 +27,7 @@ def has_failed(run: Run) -> bool:
 def _missed_targets(run: Run) -> Iterator[str]:
     missed = [
         name
-        for name, target in targets_of(run.deck).items()
+        for name, target in run.deck.targets.items()
         if not any(found[name].error <= target for found in run.series.values() if found)
     ]
     floored = [name for name in missed if run.steps and run.is_at_floor(name)]

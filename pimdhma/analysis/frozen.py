@@ -8,7 +8,6 @@ import numpy as np
 from pimdhma.analysis.thermodynamics import StatePoint, species_labels
 from pimdhma.builders.system import build_system
 from pimdhma.common.arrays import Floats
-from pimdhma.deck.run_keys import wants_expansion
 from pimdhma.harmonic import free_energy, mesh
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.free_energy import Derivatives
@@ -29,7 +28,7 @@ class Frozen:
         self.thermal, given, summary = thermal_of(deck, output.structure), output.structure, self.summary
         self.structure = given.deformed(self.reference.deformation) if given.is_crystal else given
         self.parameters = Parameters(
-            len(summary.generators), len(given.names), wants_expansion(deck), not self.thermal.classical
+            len(summary.generators), len(given.names), deck.wants_expansion, not self.thermal.classical
         )
         self.point = StatePoint(
             given,

@@ -9,7 +9,6 @@ from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import HMC
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.driver import study
 from pimdhma.driver.inputs import DeckSource, load
 from pimdhma.driver.job import probed
@@ -26,7 +25,7 @@ def _needs(plan: Plan, call_seconds: float | None) -> dict[str, Any]:
     needs |= {"memory_bytes": round(plan.memory_bytes()), "disk_bytes": round(plan.disk_bytes())}
     if plan.deck.external:
         needs["force_calls" if plan.beads else "force_calls_per_bead"] = plan.force_calls()
-        needs["is_shortest_run"] = plan.deck.method == HMC and bool(targets_of(plan.deck))
+        needs["is_shortest_run"] = plan.deck.method == HMC and bool(plan.deck.targets)
     if call_seconds:
         needs |= {
             "call_seconds": call_seconds,

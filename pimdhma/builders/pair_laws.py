@@ -9,7 +9,7 @@ import numpy as np
 from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
-from pimdhma.deck.structure_keys import pair_faults
+from pimdhma.deck.model_faults import pair_faults
 from pimdhma.formats import table
 from pimdhma.formats.elements import element_of
 from pimdhma.formats.table_digits import rounding

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from pimdhma.common.errors import InputError
+from pimdhma.deck.catalog import QUANTITIES
 from pimdhma.deck.key import EXTERNAL, STAGING, Role
 from pimdhma.deck.keys import KEYS, key_named
+from pimdhma.deck.run_keys import TARGETS
 from pimdhma.deck.structure_keys import PAIR_KEYS
 from pimdhma.deck.text import to_toml
 from pimdhma.deck.values import FILE, Real
@@ -47,6 +49,17 @@ class Deck:
     @property
     def external(self) -> bool:
         return self.kind in EXTERNAL
+
+    @property
+    def targets(self) -> dict[str, float]:
+        """The errors to stop at, by quantity, in the units of results."""
+        given = {name: self[f"run.target_{name}_error"] for name in TARGETS}
+        return {name: error / (QUANTITIES[name].size if self.physical else 1) for name, error in given.items() if error}
+
+    @property
+    def wants_expansion(self) -> bool:
+        """Whether the run evaluates cells of other shapes than the deck's."""
+        return bool(self["properties.expansion"]) or "state.pressure" in self
 
     @property
     def potential_files(self) -> dict[str, bytes]:

@@ -1,17 +1,11 @@
-"""The keys of outside forces, and what they must satisfy together."""
+"""The keys of outside forces."""
 
-import re
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pimdhma.common import units
 from pimdhma.deck import values
-from pimdhma.deck.key import EXTERNAL, Fault, Key, control, sampling
-from pimdhma.deck.lammps_commands import command_faults
+from pimdhma.deck.key import EXTERNAL, Key, control, sampling
 from pimdhma.deck.values import Count, Duration, Real, Switch, Text
-
-if TYPE_CHECKING:
-    from pimdhma.deck.deck import Deck
 
 _LENGTH, _SOCKET, _LAMMPS = Real(units.LENGTH), ("socket",), ("lammps",)
 
@@ -59,20 +53,3 @@ FORCE_KEYS = [
              otherwise="you start the clients", kinds=_SOCKET),
 ]
 # fmt: on
-
-
-def force_faults(deck: "Deck") -> Iterator[Fault]:
-    if "model.calculator" in deck and not re.fullmatch(r"\w[\w.]*[:.]\w[\w.]*", deck["model.calculator"]):
-        yield "", 'model.calculator must be an import path, as in "ase.calculators.emt:EMT"'
-    if deck.kind == "lammps":
-        if "model.structure" not in deck and "model.species" not in deck:
-            yield "species structure", 'model.species is missing: LAMMPS needs the element, as in "Al"'
-        for name in deck["model.files"] or []:
-            if name not in deck.files:
-                yield "", f'model.files: there is no file "{name}"; paths are relative to the deck\'s folder'
-        if "model.commands" in deck:
-            yield from (("", fault) for fault in command_faults(deck["model.commands"], deck.files))
-    if "model.port" in deck and "model.socket" in deck:
-        yield "", "model.port asks for TCP and model.socket for a UNIX socket; remove one"
-    if "model.host" in deck and "model.port" not in deck:
-        yield "port", "model.host needs model.port; add it, or remove host to use a UNIX socket"

@@ -1,15 +1,11 @@
-"""The keys of wells, structures and pair potentials, and what they must satisfy together."""
+"""The keys of wells, structures and pair potentials."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pimdhma.common import units
 from pimdhma.deck import values
-from pimdhma.deck.key import CRYSTALS, KINDS, PAIR_KINDS, Fault, Key, control
+from pimdhma.deck.key import CRYSTALS, KINDS, PAIR_KINDS, Key, control
 from pimdhma.deck.values import FILE, Choice, Count, Real, Switch, Text
-
-if TYPE_CHECKING:
-    from pimdhma.deck.deck import Deck
 
 _ENERGY, _LENGTH, _FREQUENCY = Real(units.ENERGY), Real(units.LENGTH), Real(units.FREQUENCY)
 _OSCILLATOR, _LJ, _MORSE = ("oscillator",), ("lennard-jones",), ("morse", "morse-bond")
@@ -78,49 +74,3 @@ STRUCTURE_KEYS = [
         kinds=PAIR_KINDS),
 ]
 # fmt: on
-
-
-def if_missing(deck: "Deck", key: Key, name: str) -> Iterator[Fault]:
-    if not key.otherwise and deck[key.name] is None:
-        yield name.rpartition(".")[2], f"{name} is missing: add it ({key.meaning})"
-
-
-def pair_faults(deck: "Deck", table: str) -> Iterator[Fault]:
-    """What the potential of `Deck.for_pair` lacks. `table` is where the user should add it."""
-    for key in PAIR_KEYS:
-        if deck.kind in key.kinds:
-            yield from if_missing(deck, key, key.name.replace("model", table, 1))
-    if deck.kind != "lennard-jones" and "model.cutoff" not in deck:
-        yield "cutoff", f"{table}.cutoff is missing: give the distance within which sites interact"
-    if deck.kind == "table" and deck.physical and "model.table_units" not in deck:
-        yield "table_units", f'{table}.table_units is missing: give the units of r and u, as in ["Å", "eV"]'
-
-
-def well_faults(deck: "Deck") -> Iterator[Fault]:
-    if deck.physical and "model.mass" not in deck:
-        yield "mass", 'model.mass is missing: give the (reduced) mass, as in "0.504 u"'
-    if deck["model.k4"] < 0:
-        yield "", "model.k4 is negative, so the potential is unbounded below; make it 0 or more"
-    elif deck["model.k4"] == 0 and deck["model.k3"] != 0:
-        yield "k4", "model.k3 without a positive model.k4 leaves the potential unbounded below; set k4 > 0"
-
-
-def crystal_faults(deck: "Deck") -> Iterator[Fault]:
-    if "model.structure" in deck:
-        for word in ("lattice", "lattice_constant", "c_over_a"):
-            if f"model.{word}" in deck:
-                yield ("", f"model.{word} describes a named lattice, but model.structure gives a file; remove one")
-    else:
-        if ("model.density" in deck) == ("model.lattice_constant" in deck):
-            yield ("density lattice_constant structure", "give exactly one of model.density and model.lattice_constant")
-        if "model.c_over_a" in deck and deck["model.lattice"] != "hcp":
-            yield "lattice structure", 'model.c_over_a applies to lattice = "hcp" only; remove it'
-        if "model.format" in deck:
-            yield "structure", "model.format is the format of model.structure; add that, or remove it"
-        if deck.external and deck.kind != "socket" and "model.species" not in deck:
-            yield "species structure", 'model.species is missing: a calculator needs the element, as in "Al"'
-    if deck.kind in PAIR_KINDS:
-        for pair in deck.pair_names:
-            yield from pair_faults(deck.for_pair(pair), f"model.pairs.{pair}")
-        if not deck.pair_names:
-            yield from pair_faults(deck, "model")

@@ -5,14 +5,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from pimdhma.deck.deck import Deck
-from pimdhma.deck.force_keys import force_faults
-from pimdhma.deck.key import CRYSTALS, EXTERNAL, PAIR_KINDS, WELLS
+from pimdhma.deck.key import CRYSTALS, EXTERNAL, HMC, PAIR_KINDS, WELLS
 from pimdhma.deck.keys import KEYS, find_key, key_named, suggest_key
 from pimdhma.deck.lammps_commands import named_files
-from pimdhma.deck.run_keys import run_faults
-from pimdhma.deck.structure_keys import PAIR_KEYS, crystal_faults, if_missing, well_faults
+from pimdhma.deck.model_faults import crystal_faults, force_faults, if_missing, well_faults
+from pimdhma.deck.run_faults import run_faults
+from pimdhma.deck.structure_keys import PAIR_KEYS
 from pimdhma.deck.values import FILE, Real, closest, show
 
+_IMPLYING_HMC = ("state.pressure", "properties.")
 _TABLES = (
     "model",
     "state",
@@ -61,6 +62,8 @@ def validate(
                 'or give every quantity its unit, as in temperature = "20 K"'
             )
         values["state.lambda_star"] = 1.0  # A stand-in, so that the other checks can go on.
+    if "run.method" not in raw and any(name.startswith(_IMPLYING_HMC) and find_key(name) for name in raw):
+        values["run.method"] = HMC
     deck = Deck(values, files)
     # A key that is there but wrong must not also be called missing, or be judged by its default.
     faults += [fault for words, fault in _combined_faults(deck) if spoilt.isdisjoint(words.split())]

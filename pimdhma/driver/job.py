@@ -15,7 +15,6 @@ from pimdhma.common.errors import InputError, RunError, Stopped, TrajectoryError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import STAGING
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.driver.archive import Archive
 from pimdhma.driver.precision import Target
 from pimdhma.driver.resume import continued_deck, nothing_left
@@ -25,11 +24,11 @@ from pimdhma.methods.base import Method, Status
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.plan import Plan
 from pimdhma.parallel import machine
+from pimdhma.parallel.lock import exclusive
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import Worker
 from pimdhma.report.describe import describe_plan
 from pimdhma.storage.layout import NO_STRESS, Header
-from pimdhma.storage.lock import exclusive
 from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
@@ -67,8 +66,7 @@ def run_job(deck: Deck, path: Path, options: Options) -> None:
         raise InputError(f"the output {path} is a folder; name a file, such as {path / 'result.h5'}")
     if not options.overwrite and is_finished(deck, path):
         log.info(
-            f"{path} is complete. To extend it, {'tighten its target, or else ' * bool(targets_of(deck))}raise "
-            "run.steps."
+            f"{path} is complete. To extend it, {'tighten its target, or else ' * bool(deck.targets)}raise run.steps."
         )
         return
     path = Path(os.path.realpath(path)) if path.is_symlink() else path

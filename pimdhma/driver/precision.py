@@ -6,7 +6,6 @@ from pathlib import Path
 from pimdhma.analysis.summary import summarise
 from pimdhma.common.messages import log
 from pimdhma.deck.catalog import quantity
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.methods.base import Method, Status
 from pimdhma.methods.plan import Plan
 from pimdhma.storage.reader import open_output
@@ -17,7 +16,7 @@ _ERROR_SCATTER = 1.4  # how much an estimate of an error may exceed a later one 
 
 class Target:
     def __init__(self, plan: Plan, method: Method) -> None:
-        self._errors, self._plan, self._method = targets_of(plan.deck), plan, method
+        self._errors, self._plan, self._method = plan.deck.targets, plan, method
         self._foreseen = 0  # production steps, from the last look
         self._hopeless = 0.0  # production steps before which no look could succeed
         self._reported = 0  # production steps at the last word to the user

@@ -7,7 +7,6 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import Role
 from pimdhma.deck.keys import key_named
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.deck.values import show
 from pimdhma.methods.base import Status
 from pimdhma.methods.choice import resolve
@@ -65,6 +64,6 @@ def nothing_left(deck: Deck, output: Output) -> bool:
     """Whether the output already is all that its `continued_deck` asks for."""
     header, old = output.header, output.deck
     asks_no_more = header.status == Status.REACHED_TARGET or deck["run.steps"] == old["run.steps"]
-    if header.finished and asks_no_more and targets_of(deck) == targets_of(old):
+    if header.finished and asks_no_more and deck.targets == old.targets:
         return True
     return header.finished and header.step - output.equilibration == deck["run.steps"]

@@ -27,8 +27,8 @@ from pimdhma.forces.lammps_input import unit_cell
 from pimdhma.forces.source import Answers, triangular
 from pimdhma.formats.atoms import require_ase, to_atoms
 from pimdhma.parallel.children import child_environment, end_group, unlink_shared_memory
+from pimdhma.parallel.lock import companion, exclusive
 from pimdhma.parallel.stopping import Stop
-from pimdhma.storage.lock import companion, exclusive
 from pimdhma.system.structure import Structure
 
 # ${name} is the shell's.

@@ -14,7 +14,6 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError, RunError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
-from pimdhma.deck.run_keys import wants_expansion
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.source import Declined
 from pimdhma.system.structure import Structure
@@ -60,11 +59,11 @@ def verification_calls(deck: Deck, structure: Structure) -> int:
     sources = deck["model.workers"]
     if not deck["model.verify"]:
         return sources + 1 + _SHORT_STEPS
-    return 2 * sources + 1 + _SHORT_STEPS + 4 + 2 * len(_strains(deck)) + 2 * wants_expansion(deck)
+    return 2 * sources + 1 + _SHORT_STEPS + 4 + 2 * len(_strains(deck)) + 2 * deck.wants_expansion
 
 
 def _strains(deck: Deck) -> list[Floats]:
-    return [_COMPRESSION, _SHEAR][: (1 + wants_expansion(deck)) * deck["model.stress"]]
+    return [_COMPRESSION, _SHEAR][: (1 + deck.wants_expansion) * deck["model.stress"]]
 
 
 def verify(deck: Deck, structure: Structure, pool: ForcePool) -> None:
@@ -264,7 +263,7 @@ class _Proof:
         try:
             for strain in _strains(self._deck):
                 self._check_stress(strain)
-            if wants_expansion(self._deck):
+            if self._deck.wants_expansion:
                 strain = 4 * _STRAIN * _SHEAR
                 rattled = self._rattled.positions
                 found = self._difference(self._at(rattled, strain), self._at(self._wrapped(rattled), strain), 0.02)
@@ -272,7 +271,7 @@ class _Proof:
                     finding = f"when atoms move by an edge of a sheared supercell, {found}"
                     raise self._refuse("a strained supercell is periodic", finding, _CELL_MENDS[self._deck.kind])
         except RunError as error:
-            if wants_expansion(self._deck):
+            if self._deck.wants_expansion:
                 raise RunError(f"in a strained cell, which this run needs, {error}") from None
             if not isinstance(error, Declined):
                 raise RunError(f"in a strained cell, {error}; if it takes none, set model.stress = false") from None

@@ -7,7 +7,6 @@ from scipy import special
 
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.deck import Deck
-from pimdhma.deck.run_keys import targets_of
 from pimdhma.harmonic.fit import control_multiples
 from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.methods.hmc.averages import DECAY, OTHER_DECAY, kappa
@@ -48,7 +47,7 @@ def enough_beads(deck: Deck, thermal: Thermal, squares: Floats, force_square: fl
         "heat_capacity_p": power * (power - 1),
     }
     growth |= {"free_energy": 1 / thermal.beta, "gibbs_energy": 1 / thermal.beta, "entropy": power - 1}
-    allowed = [target / 2 / growth[name] for name, target in targets_of(deck).items() if name in growth]
+    allowed = [target / 2 / growth[name] for name, target in deck.targets.items() if name in growth]
     tolerance = min(allowed, default=(2e-3 if deck.external else 5e-4) / growth["heat_capacity"])
 
     def left(count: int) -> float:

@@ -13,7 +13,6 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import plural
 from pimdhma.deck.deck import Deck
-from pimdhma.deck.run_keys import targets_of, wants_expansion
 from pimdhma.harmonic import phonons, strain
 from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.harmonic.symmetry import Symmetry
@@ -52,14 +51,14 @@ class HmcPlan(Plan):
     @cached_property
     def generators(self) -> Floats:
         """(strains, 3, 3): all that keep the symmetry if the cell is to yield; else the pressure's dilation."""
-        if wants_expansion(self.deck):
+        if self.deck.wants_expansion:
             return strain.invariant_strains(self.symmetry.rotations)
         return strain.DILATION[: int(self.has_pressure)]
 
     @cached_property
     def parameters(self) -> Parameters:
         species = len(self.system.structure.names)
-        return Parameters(len(self.generators), species, wants_expansion(self.deck), not self.thermal.classical)
+        return Parameters(len(self.generators), species, self.deck.wants_expansion, not self.thermal.classical)
 
     @cached_property
     def first_hessian(self) -> Floats:
@@ -105,7 +104,7 @@ class HmcPlan(Plan):
 
     @cached_property
     def has_target(self) -> bool:
-        return bool(targets_of(self.deck))
+        return bool(self.deck.targets)
 
     @cached_property
     def stage_moves(self) -> int:
