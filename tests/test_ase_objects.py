@@ -28,6 +28,8 @@ def unpicklable():
 def test_objects_give_what_a_deck_gives_and_resume():
     ase.io.write("copper.extxyz", COPPER)
     pimdhma.run(STATE | deck(kind="ase", calculator="ase.calculators.emt:EMT", structure="copper.extxyz"), "deck.h5")
+    with pytest.raises(pimdhma.InputError, match="was named in model.calculator"):
+        pimdhma.run(STATE | deck(structure="copper.extxyz"), "deck.h5", calculator=EMT())
     os.remove("copper.extxyz")
     atoms = COPPER.copy()
     atoms.calc = unpicklable()
@@ -46,9 +48,9 @@ def test_objects_give_what_a_deck_gives_and_resume():
 
 def test_another_potential_or_crystal_is_not_taken_for_the_same_run():
     pimdhma.run(STATE, "a.h5", atoms=COPPER, calculator=EMT())
-    with pytest.raises(pimdhma.InputError, match="different run(.|\n)*calculator_fingerprint"):
+    with pytest.raises(pimdhma.InputError, match="different run: the calculator's.* changed.*energy was -0.0"):
         pimdhma.run(STATE, "a.h5", atoms=COPPER, calculator=EMT(asap_cutoff=True))
-    with pytest.raises(pimdhma.InputError, match="different run(.|\n)*model.structure"):
+    with pytest.raises(pimdhma.InputError, match="differ:\n  model.structure.*\n[^\n]*$"):
         pimdhma.run(STATE, "a.h5", atoms=ase.build.bulk("Cu", a=3.61), calculator=EMT())
 
 

@@ -13,6 +13,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import Sweep
 from pimdhma.driver.inputs import DeckSource, load, written_keys
 from pimdhma.driver.job import Options, run_job
+from pimdhma.driver.resume import continued_deck
 from pimdhma.forces import objects
 from pimdhma.forces.calculator import is_calculator
 from pimdhma.formats.atoms import require_ase
@@ -67,13 +68,24 @@ def run_with_calculator(jobs: Sequence[tuple[Deck, Path]], calculator: Any, opti
         for deck, path in jobs:
             options.stop.check()
             found = objects.fingerprint(calculator, build_system(deck).structure)
-            stored = None if options.overwrite else _stored_fingerprint(path)
-            # Any other than the stored one makes this a different run, which is refused as usual.
-            is_known = stored and objects.same_forces(found, stored)
-            run_job(deck.updated({objects.FINGERPRINT: stored if is_known else found}), path, options)
+            if not options.overwrite:
+                found = _known_fingerprint(deck, path, found)
+            run_job(deck.updated({objects.FINGERPRINT: found}), path, options)
 
 
-def _stored_fingerprint(path: Path) -> list[float] | None:
-    with contextlib.suppress(InputError), open_output(path) as output:  # The run itself reports a bad output.
-        return output.deck[objects.FINGERPRINT]
-    return None
+def _known_fingerprint(deck: Deck, path: Path, found: list[float]) -> list[float]:
+    """That of the run in `path`, if there is one and `found` agrees with it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            output = stack.enter_context(open_output(path))
+        except InputError:  # The run itself reports a bad output.
+            return found
+        stored = output.deck[objects.FINGERPRINT]
+        # Any other difference comes first, since another crystal has other forces too.
+        continued_deck(deck.updated({objects.FINGERPRINT: stored} if stored else {}), output)
+    if change := objects.change_in_forces(stored, found):
+        raise InputError(
+            f"{path} holds a different run: {change}. Give the calculator as it was, choose another output, "
+            "or replace this one with overwrite=True"
+        )
+    return stored

@@ -78,8 +78,17 @@ def fingerprint(calculator: Any, structure: Structure) -> list[float]:
     return [float(energy[0] / structure.atoms), float(-(forces[0] * moves).sum() / (moves**2).sum())]
 
 
-def same_forces(first: list[float], second: list[float]) -> bool:
-    return bool(np.isclose(first, second, [1e-6, _STIFFNESS_TOLERANCE], [_ENERGY_TOLERANCE, 0]).all())
+def change_in_forces(before: list[float] | None, now: list[float]) -> str:
+    """In words, how the fingerprint of an earlier run differs from this one; empty if it does not."""
+    if before is None:
+        return "its calculator was named in model.calculator, and not given as an object"
+    is_same = np.isclose(now, before, [1e-6, _STIFFNESS_TOLERANCE], [_ENERGY_TOLERANCE, 0])
+    changes = [
+        f"the energy was {before[0]:.6f} eV for each atom and is now {now[0]:.6f}",
+        f"the restoring force was {before[1]:.5g} eV/Å for each Å and is now {now[1]:.5g}",
+    ]
+    found = ", and ".join(change for change, same in zip(changes, is_same, strict=True) if not same)
+    return found and f"the calculator's potential or settings have changed. For the same displaced atoms, {found}"
 
 
 def unpacked(content: bytes, folder: Path, structure: Structure, use_stress: bool) -> CalculatorEngine:
