@@ -14,6 +14,7 @@ from pimdhma.builders.system import build_system
 from pimdhma.driver.inputs import load
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.staging.simulation import Simulation
+from pimdhma.methods.start import build_model
 from pimdhma.storage.layout import Header
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
@@ -36,7 +37,8 @@ def pin_to_one_core() -> None:
 
 def simulation_of(deck: Path, overrides: Mapping[str, Any], threads: int = 1) -> Simulation:
     loaded = load(deck, {"run.equilibration": 0, "run.steps": 10**6, **overrides})
-    simulation = Simulation(resolve(loaded, build_system(loaded)), threads)
+    plan = resolve(loaded, build_system(loaded))
+    simulation = Simulation(plan, build_model(plan, threads), threads)
     simulation.compile()
     return simulation
 

@@ -18,8 +18,7 @@ from common import (
 
 from pimdhma.common.arrays import Floats, aligned_zeros
 from pimdhma.compiled import simd
-from pimdhma.compiled.team import Team
-from pimdhma.methods.staging.simulation import build_model
+from pimdhma.methods.start import build_model
 from pimdhma.models import pair_kernels
 
 LANES = (0,) * simd.NATIVE_WIDTH
@@ -50,7 +49,7 @@ def step_profile() -> None:
     simulation = simulation_of(CRYSTAL, UNSAMPLED)
     simulation.advance(100, lambda *_: None)
     plan, (x, _, forces), values = simulation.plan, simulation.sampler.state, np.ones(16)
-    model, directions = build_model(plan, Team()), aligned_zeros(4, *x.shape)
+    model, directions = build_model(plan), aligned_zeros(4, *x.shape)
     model.evaluate(x)
     work = plan.system.pairs * len(x)
     sampled = {

@@ -11,14 +11,13 @@ import h5py
 import numpy as np
 
 from pimdhma.builders.system import build_system
-from pimdhma.compiled.team import Team
 from pimdhma.deck.text import to_toml
 from pimdhma.driver.inputs import load
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.staging.estimators.base import Setting
 from pimdhma.methods.staging.estimators.evaluator import Evaluator, build_estimator
 from pimdhma.methods.staging.langevin import empty_snapshots
-from pimdhma.methods.staging.simulation import build_model
+from pimdhma.methods.start import build_model
 from pimdhma.storage.reader import open_output
 
 ROOT = Path(__file__).parents[1]
@@ -142,7 +141,7 @@ def plan_of(keys):
 def setting_of(keys, model=None, threads=1):
     plan = plan_of(keys)
     finite_difference = plan.deck["estimators.derivatives"] != "analytic"
-    model = model or build_model(plan, Team(threads))
+    model = model or build_model(plan, threads)
     return plan, Setting(plan.ring, plan.system.structure, model, plan.frequencies, finite_difference)
 
 

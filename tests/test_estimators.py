@@ -19,15 +19,15 @@ from test_kernels import ALLOY_POTENTIALS
 
 import pimdhma
 from pimdhma.analysis.blocks import Series
-from pimdhma.compiled.team import Team
 from pimdhma.methods.staging.estimators.reference import PhononReference
-from pimdhma.models.base import AnalyticModel, Evaluation
+from pimdhma.models.base import Evaluation, Model
+from pimdhma.system.capabilities import ANALYTIC
 
 TINY = dict(cells=[1, 1, 3], beads=4, allow_unstable=True)
 
 
-class HarmonicCrystal(AnalyticModel):
-    team = Team()
+class HarmonicCrystal(Model):
+    capabilities = ANALYTIC
 
     def __init__(self, plan):
         self.structure, self.periodic = plan.system.structure, plan.system.statics.hessian

@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import ase.build
 import ase.io
@@ -72,7 +73,7 @@ def test_one_configuration_built_in_and_through_ase():
         evaluate = functools.partial(pool.evaluate, structure)
         hessian = displaced_statics(structure, evaluate, 0.002).hessian
         np.testing.assert_allclose(hessian, plan.system.statics.hessian, rtol=0, atol=1e-4 * hessian.max())
-        _, external = setting_of(BUILT_IN, ExternalModel(structure, pool.evaluate, 0.002))
+        _, external = setting_of(BUILT_IN, ExternalModel(structure, pool, 0.002))
         for ours, theirs in zip(built_in.model.evaluate(x[:, 0]), external.model.evaluate(x[:, 0]), strict=True):
             np.testing.assert_allclose(theirs, ours, rtol=1e-10, atol=1e-14)
         names = [*PAPER_ESTIMATORS, "hma-phonon"]
@@ -141,7 +142,12 @@ def test_force_constants_are_refined_only_where_that_helps(stiffer):
     crystal_model, structure, static = (HarmonicCrystal(plan), plan.system.structure, plan.system.statics.hessian)
     crystal_model.hessian *= stiffer
     _, setting = setting_of(
-        keys, ExternalModel(structure, lambda _, x: (*crystal_model.evaluate(x)[:2], np.zeros((len(x), 3, 3))), 1e-3)
+        keys,
+        ExternalModel(
+            structure,
+            SimpleNamespace(evaluate=lambda _, x: (*crystal_model.evaluate(x)[:2], np.zeros((len(x), 3, 3)))),
+            1e-3,
+        ),
     )
     fit, step = Fit(setting, static, 600, 1), 0
     while step := fit.next_step(step):

@@ -11,9 +11,9 @@ from support import alloy, codes, crystal, deck, hmc, oscillator, plan_of, sampl
 import pimdhma
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.basis import Basis
-from pimdhma.methods.hmc import quadrature
-from pimdhma.methods.hmc.averages import kappa
 from pimdhma.methods.hmc.compiled_basis import CompiledBasis
+from pimdhma.sampling import quadrature
+from pimdhma.sampling.averages import kappa
 
 K_B = constants.Boltzmann / constants.electron_volt
 HBAR = constants.hbar / np.sqrt(constants.electron_volt * constants.atomic_mass) / constants.angstrom

@@ -37,7 +37,7 @@ from test_resuming import run_in_pieces
 import pimdhma
 from pimdhma.analysis.chains import ChainSeries, longest_rejection
 from pimdhma.analysis.summary import summarise
-from pimdhma.methods.hmc import crew
+from pimdhma.methods.hmc import workers
 from pimdhma.methods.hmc.choices import best_kicks
 from pimdhma.methods.hmc.method import PhononHmc
 from pimdhma.storage.reader import open_output
@@ -147,7 +147,7 @@ def test_a_pressure_or_a_property_means_phonon_hmc(keys):
 
 
 def test_cores_change_no_bit(monkeypatch):
-    keys, shared, each = SMALL | deck(chains=64, free_energy=True), [], crew.Crew.each
+    keys, shared, each = SMALL | deck(chains=64, free_energy=True), [], workers.ChainWorkers.each
 
     def once_the_workers_are_ready(self, *arguments):
         wait_until(lambda: all(worker.ready() for worker in self._starting))
@@ -156,7 +156,7 @@ def test_cores_change_no_bit(monkeypatch):
         return found
 
     alone = pimdhma.run(keys, "alone.h5", threads=1)
-    monkeypatch.setattr(crew.Crew, "each", once_the_workers_are_ready)
+    monkeypatch.setattr(workers.ChainWorkers, "each", once_the_workers_are_ready)
     assert pimdhma.run(keys, "shared.h5", threads=3) == alone and set(shared) == {2}
     assert_same_bits("alone.h5", "shared.h5")
 
@@ -179,7 +179,7 @@ def test_a_stop_that_gained_nothing_says_so(monkeypatch):
 
     with pytest.raises(pimdhma.Stopped, match="to go on$"):
         pimdhma.run(SMALL, "moved.h5", walltime=1e-9)
-    monkeypatch.setattr(PhononHmc, "advance", lambda method, *_: stop_in_a_round(method._pool))
+    monkeypatch.setattr(PhononHmc, "advance", lambda method, *_: stop_in_a_round(method._model.source))
     with pytest.raises(pimdhma.Stopped, match="saved at step 0 .*give it more time"):
         pimdhma.run(ALUMINIUM, "stuck.h5")
 

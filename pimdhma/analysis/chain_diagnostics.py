@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pimdhma.analysis.chains import ChainSeries
-from pimdhma.analysis.run import Findings, Run
+from pimdhma.analysis.run import ChainReport, Run
 from pimdhma.deck.catalog import quantity
-from pimdhma.methods.hmc.choices import STEEPEST_LINK
+from pimdhma.sampling.parameters import STEEPEST_LINK
 
 _LOW_ACCEPTANCE = 0.4
 _MOST_LOST = 1e-3
@@ -17,7 +17,7 @@ _MOST_ROUGHNESS = 0.01
 _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than that of the three.
 
 
-def chain_warnings(run: Run, found: Findings) -> Iterator[str]:
+def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
     if found.acceptance is None:
         yield "few-samples: there is no sample yet. Mend: wait, or run the same command again."
         return
@@ -98,7 +98,7 @@ def chain_warnings(run: Run, found: Findings) -> Iterator[str]:
 
 
 def remainder_warnings(
-    run: Run, found: Findings, values: Mapping[str, Any], remainder: Mapping[str, float]
+    run: Run, found: ChainReport, values: Mapping[str, Any], remainder: Mapping[str, float]
 ) -> Iterator[str]:
     """`values` are the pooled ones, by quantity."""
     ratios = {

@@ -22,12 +22,10 @@ class ChainSeries(Series):
 
     by_chain: Floats  # (stretches, chains): sums of the deviations from the mean
     other_error: float  # from sources that are independent of these samples
-    floor: float  # a further error, which more samples do not lower
+    floor: float = 0.0  # a further error, which more samples do not lower
 
     @classmethod
-    def of_rounds(
-        cls, values: Floats, blocks: int, scale: float, other_error: float = 0.0, floor: float = 0.0
-    ) -> "ChainSeries":
+    def of_rounds(cls, values: Floats, blocks: int, scale: float, other_error: float = 0.0) -> "ChainSeries":
         """`values` is (rounds, chains)."""
         plain = Series.of(values.ravel().__getitem__, values.size, max(1, min(blocks, values.size // 2)), scale)
         starts = np.arange(0, len(values), -(-len(values) // _MOST_ROWS))
@@ -36,7 +34,6 @@ class ChainSeries(Series):
             **{name: getattr(plain, name) for name in Series.__dataclass_fields__},
             by_chain=by_chain,
             other_error=other_error,
-            floor=floor,
         )
 
     @cached_property

@@ -12,7 +12,7 @@ from pimdhma.analysis.blocks import cautious_error, improbable
 from pimdhma.analysis.chain_diagnostics import chain_warnings
 from pimdhma.analysis.run import Run
 from pimdhma.deck.catalog import QUANTITIES, STORED, quantity
-from pimdhma.methods.base import Status
+from pimdhma.sampling.layout import Status
 
 _FALSE_ALARM = 5e-4  # for each kind of warning, over all estimators and quantities
 _FEWEST_BLOCKS = 8
@@ -43,7 +43,7 @@ def _missed_targets(run: Run) -> Iterator[str]:
 def run_warnings(run: Run) -> Iterator[str]:
     if has_failed(run):
         what = "blew up" if run.header.status == Status.BLEW_UP else "lost an atom from its site"
-        mend = "a lower temperature" if run.findings else "a shorter run.timestep or a lower temperature"
+        mend = "a lower temperature" if run.chain_report else "a shorter run.timestep or a lower temperature"
         yield f"failed: the run {what}, so do not use its samples. Mend: run afresh with {mend}."
     elif not run.header.finished:
         wanted = f" of {run.deck['run.steps']}" * ("run.steps" in run.deck)
@@ -54,10 +54,10 @@ def run_warnings(run: Run) -> Iterator[str]:
     elif run.header.status == Status.COMPLETE:
         yield from _missed_targets(run)
     yield from run.warnings
-    if run.findings and has_failed(run):
+    if run.chain_report and has_failed(run):
         return
-    if run.findings:
-        yield from chain_warnings(run, run.findings)
+    if run.chain_report:
+        yield from chain_warnings(run, run.chain_report)
         if run.steps >= 200:
             yield from _drift(run)
         return

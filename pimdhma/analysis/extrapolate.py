@@ -168,7 +168,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         "warnings": warnings,
     }
     # These belong to single points, and not to their limit.
-    for key in {"sites", "bead_correction", "size_correction", "quadrature_check"} & result.keys():
+    for key in {"sites", "bead_correction", "size_correction", "quadrature_check", "correlation"} & result.keys():
         result[key] = type(result[key])()
     if all(each["force_calls"] for each in results):
         result["force_calls"] = sum(each["force_calls"] for each in results)

@@ -1,7 +1,7 @@
 """The result of one state point, as the plain data that `--json` prints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,14 @@ import numpy as np
 
 from pimdhma.analysis import diagnostics
 from pimdhma.analysis.chain_diagnostics import remainder_warnings
-from pimdhma.analysis.run import Run
+from pimdhma.analysis.estimate import Estimate, weighted_mean
+from pimdhma.analysis.run import ChainReport, Run
 from pimdhma.common import units
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import STORED, in_order, quantity
-from pimdhma.methods.base import Status
+from pimdhma.sampling.layout import Status
 
-Result = dict[str, Any]
+Result = dict[str, Any]  # as JSON
 
 
 def _finite(value: float) -> float | None:
@@ -56,9 +57,9 @@ def ranked(estimators: dict[str, Any]) -> Result:
     return found
 
 
-def _mean_table(runs: Sequence[Run], table: str) -> dict[str, float]:
-    """One of the tables of `Findings`, over the runs that have each entry."""
-    tables = {run: getattr(run.findings, table) for run in runs}
+def _mean_table(runs: Sequence[Run], table: Callable[[ChainReport], Mapping[str, float]]) -> dict[str, float]:
+    """One of the tables of their reports, over the runs that have each entry."""
+    tables = {run: table(run.chain_report) if run.chain_report else {} for run in runs}
     found = {}
     for name in in_order(name for each in tables.values() for name in each):
         having = [run for run in runs if name in tables[run]]
@@ -66,8 +67,24 @@ def _mean_table(runs: Sequence[Run], table: str) -> dict[str, float]:
     return found
 
 
+def pooled_properties(runs: Sequence[Run]) -> Estimate | None:
+    """The properties of a `phonon-hmc` point with their covariance, for each atom; None without a sample."""
+    found = {run: run.chain_report.properties for run in _usable(runs) if run.chain_report}
+    having = {run: each for run, each in found.items() if each}
+    return weighted_mean(list(having.values()), _shares(list(having))) if having else None
+
+
+def _correlation(properties: Estimate) -> Result:
+    """Between the errors of those properties that have one, without the details."""
+    errors = dict(zip(properties.names, properties.errors, strict=True))
+    varying = properties.on(
+        [name for name, error in errors.items() if error > 1e-11 * abs(properties[name]) and not quantity(name).detail]
+    )
+    return {"names": list(varying.names), "matrix": varying.scaled(1 / varying.errors).covariance.round(6).tolist()}
+
+
 def _pooled_sites(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    tables = {run: sites for run in runs if run.findings and (sites := run.findings.sites())}
+    tables = {run: sites for run in runs if run.chain_report and (sites := run.chain_report.sites())}
     shares, pooled = _shares(list(tables)), []
     for entries in zip(*tables.values(), strict=True):
         pooled.append(dict(entries[0]))
@@ -80,27 +97,32 @@ def _pooled_sites(runs: Sequence[Run]) -> list[dict[str, Any]]:
 
 def _chain_facts(runs: Sequence[Run], first: Run, values: Result) -> Result:
     """What only `phonon-hmc` reports."""
-    assert first.findings is not None
-    correction, remainder = _mean_table(runs, "correction"), _mean_table(runs, "remainder")
-    rates = [run.findings.acceptance or 0.0 for run in runs if run.findings]
+    assert first.chain_report is not None
+    correction, remainder = (
+        _mean_table(runs, lambda report: report.bead_correction),
+        _mean_table(runs, lambda report: report.bead_remainder),
+    )
+    rates = [run.chain_report.acceptance or 0.0 for run in runs if run.chain_report]
     found = {
         "chains": sum(run.deck["run.chains"] for run in runs),
-        "angle": first.findings.angle,
-        "equilibration": sum(run.findings.equilibration for run in runs if run.findings),
+        "angle": first.chain_report.angle,
+        "equilibration": sum(run.chain_report.equilibration for run in runs if run.chain_report),
         "acceptance": float(_shares(runs) @ rates) if correction else None,
         "bead_correction": {
             name: {"correction": correction[name], "remainder": remainder[name]} for name in correction
         },
         "bead_error": {name: remainder.get(name) for name in ("energy", "heat_capacity")},
-        "harmonic": _mean_table(runs, "harmonic"),
+        "harmonic": _mean_table(runs, lambda report: report.harmonic),
         "sites": _pooled_sites(runs),
-        "warnings": list(remainder_warnings(first, first.findings, values["properties"], remainder))
+        "warnings": list(remainder_warnings(first, first.chain_report, values["properties"], remainder))
         if first.steps
         else [],
     }
-    if size_correction := _mean_table(runs, "size_correction"):
+    if properties := pooled_properties(runs):
+        found["correlation"] = _correlation(properties)
+    if size_correction := _mean_table(runs, lambda report: report.size_correction):
         found["size_correction"] = size_correction
-    if checks := {run: run.findings.quadrature for run in runs if run.findings and run.findings.quadrature}:
+    if checks := {run: run.chain_report.quadrature for run in runs if run.chain_report and run.chain_report.quadrature}:
         gaps, errors = np.array(list(checks.values())).T * _shares(list(checks))
         found["quadrature_check"] = {"mean": float(gaps.sum()), "error": _finite(float(np.linalg.norm(errors)))}
     return found
@@ -135,7 +157,7 @@ def point_result(runs: Sequence[Run], continuum: bool) -> Result:
         for warning in diagnostics.run_warnings(run)
     ]
     warnings += diagnostics.replica_warnings(used)
-    if first.findings:
+    if first.chain_report:
         continuum, own = False, _chain_facts(used, first, ranked(estimators))
         warnings, bead_error = warnings + own.pop("warnings"), own.pop("bead_error")
     else:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pimdhma.analysis.blocks import Series
 from pimdhma.analysis.chains import FEWEST_INDEPENDENT, ChainSeries
+from pimdhma.analysis.estimate import Estimate
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.deck import Deck
 from pimdhma.harmonic.ring import Ring
@@ -16,12 +17,13 @@ from pimdhma.storage.layout import Header
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class ChainReport:
     """What only a `phonon-hmc` run has. Tables of values are by quantity, in the units of results."""
 
     equilibration: int
     angle: float
     steepest_link: float  # τħω of the stiffest phonon
+    properties: Estimate | None = None  # of the best estimator, with their covariance; None without a sample
     acceptance: float | None = None
     longest_rejection: int = 0
     least_acceptance: float = 1.0  # of any chain
@@ -29,8 +31,8 @@ class Findings:
     lost: float = 0.0  # the share of moves whose energy was not finite
     harmonic: dict[str, float] = field(default_factory=dict)  # of the static lattice
     harmonic_roughness: float = 0.0  # see `Summary`
-    correction: dict[str, float] = field(default_factory=dict)  # for the beads, as applied
-    remainder: dict[str, float] = field(default_factory=dict)  # the estimate of what that leaves
+    bead_correction: dict[str, float] = field(default_factory=dict)  # for the beads, as applied
+    bead_remainder: dict[str, float] = field(default_factory=dict)  # the estimate of what that leaves
     size_correction: dict[str, float] = field(default_factory=dict)
     unstable_share: float = 0.0  # of the phonons between the supercell's wave vectors
     leftover_strain: float = 0.0
@@ -58,7 +60,7 @@ class Run:
     static_frequencies: Floats
     formula: tuple[str, int]  # of the crystal, and its atoms
     force_calls: int | None
-    findings: Findings | None = None
+    chain_report: ChainReport | None = None
 
     def longest_correlation(self) -> float:
         """In steps."""
@@ -75,7 +77,9 @@ class Run:
 
     def can_stop_at(self, quantity: str) -> bool:
         """Whether its error bar is sound enough for a target."""
-        if self.findings and (self.has_few_samples() or any(each.is_slow for each in self.findings.monitors.values())):
+        if self.chain_report and (
+            self.has_few_samples() or any(each.is_slow for each in self.chain_report.monitors.values())
+        ):
             return False
         return self.most_precise(quantity).trusted()
 

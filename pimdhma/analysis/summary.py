@@ -6,13 +6,13 @@ from collections import Counter
 import numpy as np
 
 from pimdhma.analysis.blocks import DEFAULT_BLOCKS, Reader, Series, heat_capacity_series
-from pimdhma.analysis.derivatives import Reduction
-from pimdhma.analysis.frozen import Frozen
+from pimdhma.analysis.chain_results import Reduction
+from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.run import Run
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import QUANTITIES, STORED
 from pimdhma.deck.key import HMC
-from pimdhma.methods.staging.plan import calls_in_steps
+from pimdhma.sampling.staging_counts import calls_in_steps
 from pimdhma.storage.layout import NO_STRESS
 from pimdhma.storage.reader import Output
 from pimdhma.system.structure import Structure
@@ -33,14 +33,14 @@ def summarise(output: Output, blocks: int | str = DEFAULT_BLOCKS, discard: float
         raise InputError(f"--discard {discarded} leaves nothing of the {produced} production steps in {output.path}")
     if bulk and not (deck.method == HMC and output.structure.is_crystal):
         raise InputError(f'--bulk needs a crystal that was run with run.method = "{HMC}", and {output.path} is not one')
-    static, findings, calls = output.static_squared_frequencies, None, None
+    static, report, calls = output.static_squared_frequencies, None, None
     if deck.method == HMC:
-        frozen, chains = Frozen(output), deck["run.chains"]
+        reference, chains = FittedReference(output), deck["run.chains"]
         discarded -= discarded % chains
-        series, findings = Reduction(
-            output, frozen, slice(discarded // chains, produced // chains), blocks, bulk
+        series, report = Reduction(
+            output, reference, slice(discarded // chains, produced // chains), blocks, bulk
         ).reduce()
-        every, fitted, calls = dict.fromkeys(series, 1), frozen.squares, frozen.summary.force_calls
+        every, fitted, calls = dict.fromkeys(series, 1), reference.squares, reference.summary.force_calls
     else:
         every = {name: output.every(name) for name in output.estimators}
         series = {
@@ -67,7 +67,7 @@ def summarise(output: Output, blocks: int | str = DEFAULT_BLOCKS, discard: float
         np.sqrt(static) if (static > 0).all() else np.empty(0),
         _formula(output.structure),
         calls,
-        findings,
+        report,
     )
 
 

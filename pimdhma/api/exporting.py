@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pimdhma.analysis.diagnostics import has_failed, run_warnings
-from pimdhma.analysis.frozen import Frozen
+from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.summary import summarise
 from pimdhma.common import units
 from pimdhma.common.errors import InputError
@@ -50,17 +50,17 @@ def export(
     with open_output(Path(output)) as opened:
         if opened.deck.method != HMC or not opened.structure.is_crystal:
             raise InputError(f'export needs a crystal that was run with run.method = "{HMC}", and {output} is not one')
-        run, frozen = summarise(opened), Frozen(opened)
+        run, fitted = summarise(opened), FittedReference(opened)
     if has_failed(run) or not run.steps:
         raise InputError(
             f"{output} has {'failed' if has_failed(run) else 'no sample yet'}, and so has no mean structure"
         )
     if phonopy is not None and not run.deck.physical:
         raise InputError(f"--phonopy needs physical units, and {output} has reduced ones")
-    assert run.findings is not None
-    sampled = replace(frozen.structure, basis=frozen.mean_basis())
+    assert run.chain_report is not None
+    sampled = replace(fitted.structure, basis=fitted.mean_basis())
     if structure is not None:
-        at_state = sampled.deformed(np.linalg.inv(frozen.reference.deformation) @ run.findings.deformation)
+        at_state = sampled.deformed(np.linalg.inv(fitted.reference.deformation) @ run.chain_report.deformation)
         atoms, ase = to_atoms(replace(at_state, repeats=(1, 1, 1))), require_ase("--structure")
         with _replacing(Path(structure)) as draft:
             try:
@@ -72,15 +72,15 @@ def export(
                 ) from None
     if phonopy is not None:
         with _replacing(Path(phonopy)) as draft:
-            write_phonopy(draft, sampled, frozen.reference.hessian)
+            write_phonopy(draft, sampled, fitted.reference.hessian)
     return {
         "structure": structure and os.fspath(structure),
         "phonopy": phonopy and os.fspath(phonopy),
         "mesh": list(sampled.repeats),
         "frequencies": (
-            np.sqrt(np.sort(frozen.squares)) / (units.FREQUENCY.size("THz") if run.deck.physical else 1)
+            np.sqrt(np.sort(fitted.squares)) / (units.FREQUENCY.size("THz") if run.deck.physical else 1)
         ).tolist(),
-        "harmonic_free_energy": frozen.vibrations.value / frozen.thermal.beta / run.atoms,
-        "harmonic_heat_capacity": float(-frozen.vibrations.second[0, 0] / run.atoms),
+        "harmonic_free_energy": fitted.vibrations.value / fitted.thermal.beta / run.atoms,
+        "harmonic_heat_capacity": float(-fitted.vibrations.second[0, 0] / run.atoms),
         "warnings": list(run_warnings(run)),
     }

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pimdhma.analysis.result import Result
-from pimdhma.builders.system import build_system
+from pimdhma.builders.system import build_system, thermal_of
 from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import QUANTITIES
@@ -15,7 +15,6 @@ from pimdhma.deck.load import Sweep
 from pimdhma.driver.inputs import DeckSource, load
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.exact import exact_values
-from pimdhma.methods.hmc.parameters import thermal_of
 
 
 def exact(deck: DeckSource, *, overrides: Mapping[str, Any] | None = None) -> Result | list[Result]:

@@ -1,5 +1,6 @@
 """The system that a deck describes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,8 +13,10 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.harmonic.displacements import displaced_statics
+from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.parallel import machine
 from pimdhma.system import interactions, wells
+from pimdhma.system.capabilities import OUTSIDE
 from pimdhma.system.potentials import MorseWell, PolynomialWell, Well
 from pimdhma.system.statics import Statics, pair_energy_and_forces, pair_statics, relax
 from pimdhma.system.structure import Structure
@@ -30,6 +33,15 @@ def hbar_of(deck: Deck) -> float:
     return 0.0 if deck["state.classical"] else units.HBAR if deck.physical else deck["state.lambda_star"]
 
 
+def thermal_of(deck: Deck, structure: Structure) -> Thermal:
+    """A reduced classical deck has a thermal wavelength of 1."""
+    beta, hbar = 1 / deck["state.temperature"], hbar_of(deck)
+    if hbar or deck.physical:
+        return Thermal(beta, hbar or units.HBAR, not hbar)
+    mean_mass = math.exp(sum(math.log(structure.masses[each]) for each in structure.species) / len(structure.species))
+    return Thermal(beta, math.sqrt(mean_mass / (2 * math.pi * beta)), True)
+
+
 def build_system(deck: Deck, stored: tuple[Structure, Statics] | None = None) -> System:
     """`stored` is what an earlier start of the same run found, and takes the place of working it out."""
     if deck.kind in ("oscillator", "morse-bond"):
@@ -40,7 +52,7 @@ def build_system(deck: Deck, stored: tuple[Structure, Statics] | None = None) ->
     laws = [] if deck.external else pair_laws(deck, structure)
     _check_size(structure, interactions.estimated_bonds(structure, laws) if laws else 0)
     if deck.external:
-        return System(structure, statics)
+        return System(structure, statics, capabilities=OUTSIDE)
     if deck["model.relax"] and not stored:
         for _ in range(3):  # Moving the sites can bring other pairs within the cutoff.
             fixed = interactions.fix_pairs(structure, laws)

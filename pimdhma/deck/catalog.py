@@ -1,5 +1,6 @@
 """The estimators and quantities that exist, by name. Decks and analysis need these without the kernels."""
 
+import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -43,6 +44,7 @@ class Quantity:
     extensive: bool = False  # reported for each atom
     size: float = 1.0  # of that unit, in internal units
     detail: bool = False  # listed under `details` in a result, and not under `properties`
+    needs_third: bool = False  # moving it to another cell takes third derivatives of βF
 
     def unit_in(self, physical: bool) -> str:
         return self.unit if physical or self.unit in ("k_B", "degree") else "reduced"
@@ -52,24 +54,25 @@ _ENERGY, _PRESSURE = ("reduced", "eV"), ("reduced", "GPa")
 _PER_KELVIN = 1 / units.KELVIN
 QUANTITIES = {
     "energy": Quantity("E", "eV", "$E/N$", True),
-    "heat_capacity": Quantity("C_V", "k_B", r"$C_V/Nk_\mathrm{B}$", True),
-    "kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}/N$", True),
+    "heat_capacity": Quantity("C_V", "k_B", r"$C_V/Nk_\mathrm{B}$", True, needs_third=True),
+    "kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}/N$", True, needs_third=True),
     "pressure": Quantity("P", "GPa", "$P$", size=units.GIGAPASCAL),
     "volume": Quantity("V", "A^3", "$V/N$", True),
-    "bulk_modulus": Quantity("B", "GPa", "$B$", size=units.GIGAPASCAL),
-    "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN),
-    "heat_capacity_p": Quantity("C_P", "k_B", r"$C_P/Nk_\mathrm{B}$", True),
+    "bulk_modulus": Quantity("B", "GPa", "$B$", size=units.GIGAPASCAL, needs_third=True),
+    "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, needs_third=True),
+    "heat_capacity_p": Quantity("C_P", "k_B", r"$C_P/Nk_\mathrm{B}$", True, needs_third=True),
     "free_energy": Quantity("F", "eV", "$F/N$", True),
     "entropy": Quantity("S", "k_B", r"$S/Nk_\mathrm{B}$", True),
     "gibbs_energy": Quantity("G", "eV", "$G/N$", True),
     # These come once for each edge, angle or species, whose name follows a dot.
     "lattice_constant": Quantity("edge", "A", "edge", detail=True),
     "lattice_angle": Quantity("angle", "degree", "angle", detail=True),
-    "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, detail=True),
-    "species_kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}$", detail=True),
+    "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, detail=True, needs_third=True),
+    "species_kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}$", detail=True, needs_third=True),
 }
 
 
+@functools.lru_cache(maxsize=1024)
 def quantity(name: str) -> Quantity:
     """Of a name such as "energy" or "lattice_constant.c"."""
     kind, _, which = name.partition(".")

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import RunError
-from pimdhma.methods.base import Method, Status
+from pimdhma.methods.base import Method
+from pimdhma.sampling.layout import Status
 from pimdhma.storage.layout import Header
 from pimdhma.storage.reader import open_output
 from pimdhma.storage.skeleton import Contents

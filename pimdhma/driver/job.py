@@ -20,14 +20,16 @@ from pimdhma.driver.precision import Target
 from pimdhma.driver.resume import continued_deck, nothing_left
 from pimdhma.forces.connect import connect
 from pimdhma.forces.pool import ForcePool
-from pimdhma.methods.base import Method, Status
+from pimdhma.methods.base import Method
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.plan import Plan
+from pimdhma.methods.start import build_model, start
 from pimdhma.parallel import machine
 from pimdhma.parallel.lock import exclusive
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import Worker
 from pimdhma.report.describe import describe_plan
+from pimdhma.sampling.layout import Status
 from pimdhma.storage.layout import NO_STRESS, Header
 from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
@@ -122,13 +124,15 @@ def _start(given: Deck, path: Path, options: Options, earlier: Output | None, st
     changed = earlier and (plan.deck.values != earlier.deck.values or not set(warnings) <= set(earlier.warnings))
     rewrite = not earlier or earlier.header.finished or changed
     plan.check_resources(path if rewrite else None)
-    threads = plan.default_threads(cores) if options.threads is None or pool else options.threads
+    threads = (
+        plan.default_threads(cores) if options.threads is None or plan.system.capabilities.costly else options.threads
+    )
     log.info(describe_plan(plan, path, threads))
     for warning in plan.warnings():
         log.warning(f"Warning: {warning}")
 
     with stop.at_once():
-        method = stack.enter_context(contextlib.closing(plan.start(threads, pool)))
+        method = stack.enter_context(contextlib.closing(start(plan, build_model(plan, threads, pool), threads)))
     slot, header = 0, Header(0, 0, Status.RUNNING, 0, 0)
     if earlier:
         slot, header, state = earlier.checkpoint()

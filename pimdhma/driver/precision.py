@@ -6,8 +6,9 @@ from pathlib import Path
 from pimdhma.analysis.summary import summarise
 from pimdhma.common.messages import log
 from pimdhma.deck.catalog import quantity
-from pimdhma.methods.base import Method, Status
+from pimdhma.methods.base import Method
 from pimdhma.methods.plan import Plan
+from pimdhma.sampling.layout import Status
 from pimdhma.storage.reader import open_output
 
 _GROWTH = 1.1

@@ -8,8 +8,8 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import Role
 from pimdhma.deck.keys import key_named
 from pimdhma.deck.values import show
-from pimdhma.methods.base import Status
 from pimdhma.methods.choice import resolve
+from pimdhma.sampling.layout import Status
 from pimdhma.storage.reader import Output
 from pimdhma.system.system import System
 

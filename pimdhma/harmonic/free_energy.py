@@ -12,6 +12,8 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.system.structure import Structure
 
+BETA, VOLUME = 0, 1  # the places of the first two parameters
+
 
 class Derivatives(NamedTuple):
     """βF of the whole system."""

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +20,6 @@ from pimdhma.system import wells
 from pimdhma.system.pairs import nearest_distances
 from pimdhma.system.system import System
 
-if TYPE_CHECKING:
-    from pimdhma.forces.pool import ForcePool
-    from pimdhma.methods.base import Method
-
 BASE_MEMORY = 280e6  # Python, NumPy and the compiler
 
 
@@ -34,9 +29,14 @@ class Plan(ABC):
     system: System
     frequencies: Floats  # (species,): of the Einstein crystal; empty while outside forces have not been asked
 
-    @abstractmethod
-    def start(self, threads: int, pool: "ForcePool | None") -> "Method":
-        """The run itself, before its first step."""
+    @property
+    def rows(self) -> int:
+        """How many configurations a call of the model will usually have."""
+        return self.ring.beads
+
+    def model_threads(self, threads: int) -> int:
+        """Of a run's threads, those that share each call of the model."""
+        return threads
 
     @property
     @abstractmethod

@@ -12,7 +12,7 @@ _FORCE_FUNCTIONS: dict[type, Any] = {}
 
 
 def compiles_forces(kind: type) -> Callable[[Callable[..., None]], Any]:
-    """Register the compiled form of `share_of_forces` for one class of `AnalyticModel.compiled`."""
+    """Register the compiled form of `share_of_forces` for one class of `Model.compiled`."""
     return lambda function: _FORCE_FUNCTIONS.setdefault(kind, inlined(function))
 
 

@@ -1,6 +1,7 @@
 """A crystal of fixed pairs."""
 
 import copy
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -11,8 +12,9 @@ from pimdhma.common.arrays import Floats, Ints, aligned_zeros
 from pimdhma.compiled.simd import NATIVE_WIDTH
 from pimdhma.compiled.team import Team
 from pimdhma.models import pair_kernels
-from pimdhma.models.base import AnalyticModel, Evaluation
+from pimdhma.models.base import Evaluation, Model
 from pimdhma.models.pair_kernels import MOST_DIRECTIONS, TOTALS, CompiledPairs, Term
+from pimdhma.system.capabilities import ANALYTIC
 from pimdhma.system.pairs import Interaction, all_bonds, bond_weights, hessian_from_bonds
 from pimdhma.system.structure import Structure
 
@@ -32,11 +34,13 @@ def _translated_copies(structure: Structure, width: int, beads: int) -> tuple[In
     return np.flatnonzero((structure.cell_indices < part).all(axis=1)), copies
 
 
-class PairModel(AnalyticModel):
-    def __init__(self, structure: Structure, interactions: Sequence[Interaction], beads: int, team: Team) -> None:
+class PairModel(Model):
+    capabilities = ANALYTIC
+
+    def __init__(self, structure: Structure, interactions: Sequence[Interaction], beads: int, threads: int = 1) -> None:
         """`beads` only chooses what goes on the lanes: any number of rows works."""
-        self._structure = structure
-        self.team = team
+        self._structure, self._interactions, self._beads, self._threads = structure, interactions, beads, threads
+        self.team = Team(threads)
         self._bonds = all_bonds(interactions)
         self._tensor = False
         terms, offset = [], 0
@@ -54,9 +58,18 @@ class PairModel(AnalyticModel):
             np.ascontiguousarray(self._bonds.partners(structure) * 3 * width, np.uint32),
             *_translated_copies(structure, width, beads),
             1 / structure.root_masses,
-            aligned_zeros(team.size, MOST_DIRECTIONS + 2, plane),
+            aligned_zeros(threads, MOST_DIRECTIONS + 2, plane),
             (0,) * width,
         )
+
+    def maker(self) -> Callable[[], Model]:
+        return functools.partial(PairModel, self._structure, self._interactions, self._beads)
+
+    def with_interactions(self, interactions: Sequence[Interaction]) -> "PairModel":
+        return PairModel(self._structure, interactions, self._beads)
+
+    def limit_threads(self, count: int) -> None:
+        self.team.size = min(count, self._threads)
 
     def deformed(self, deformation: Floats, tensor: bool = False) -> "PairModel":
         other = copy.copy(self)

@@ -8,8 +8,9 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.compiled.team import Team, share
 from pimdhma.compiled.vector_math import evaluate_form
-from pimdhma.models.base import AnalyticModel, Evaluation
+from pimdhma.models.base import Evaluation, Model
 from pimdhma.models.compiled_forces import compiles_forces
+from pimdhma.system.capabilities import ANALYTIC
 from pimdhma.system.potentials import Well
 
 
@@ -28,7 +29,9 @@ def _forces(model: CompiledWell, member: int, size: int, x: Floats, forces: Floa
             sums[0, row] = energy
 
 
-class WellModel(AnalyticModel):
+class WellModel(Model):
+    capabilities = ANALYTIC
+
     def __init__(self, well: Well, mass: float) -> None:
         self.compiled, self.team = CompiledWell(well, mass**-0.5), Team()
 

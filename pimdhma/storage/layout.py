@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Floats, Ints
-from pimdhma.methods.base import Status
+from pimdhma.sampling.layout import Status
 
 FORMAT = "pimdhma"
 FORMAT_VERSION = 2

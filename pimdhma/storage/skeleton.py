@@ -20,8 +20,8 @@ from pimdhma.common import units
 from pimdhma.common.arrays import Floats
 from pimdhma.common.version import VERSION
 from pimdhma.deck.deck import Deck
-from pimdhma.methods.base import Layout
 from pimdhma.methods.plan import Plan
+from pimdhma.sampling.layout import Layout
 from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, Header
 
 _PAGE = 4096

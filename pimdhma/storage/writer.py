@@ -15,8 +15,8 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import RunError
-from pimdhma.methods.base import Status
 from pimdhma.parallel.lock import companion
+from pimdhma.sampling.layout import Status
 from pimdhma.storage.layout import SLOTS, Header, state_checksum
 from pimdhma.storage.reader import Output
 from pimdhma.storage.skeleton import Contents, lay_out

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from pimdhma.system.capabilities import ANALYTIC, Capabilities
 from pimdhma.system.interactions import Tail
 from pimdhma.system.pairs import Interaction
 from pimdhma.system.potentials import Well
@@ -16,6 +17,7 @@ class System:
     well: Well | None = None
     interactions: list[Interaction] = field(default_factory=list)
     tail: Tail = Tail()
+    capabilities: Capabilities = ANALYTIC  # of the model that is sampled
 
     @property
     def pairs(self) -> int:

@@ -13,15 +13,15 @@ from pimdhma.harmonic import strain
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.methods.hmc import formulas
-from pimdhma.methods.hmc.parameters import Parameters
-from pimdhma.methods.hmc.state import Chains, Reference
-from pimdhma.models.base import AnalyticModel, Evaluation, Model
+from pimdhma.models.base import Evaluation, Model
+from pimdhma.sampling.parameters import Parameters
+from pimdhma.sampling.state import Chains, Reference
 from pimdhma.system.system import System
 
 
 @dataclass
 class Tally:
-    count: int = 0  # configurations that a built-in model has evaluated
+    count: int = 0  # configurations that the sampler has had evaluated
 
 
 class Arithmetic(NamedTuple):
@@ -119,7 +119,6 @@ class Action:
 
     @cached_property
     def _tracer(self) -> Callable[[Floats], tuple[Evaluation, Floats]]:
-        assert isinstance(self.model, AnalyticModel)
         return self.model.tracer(np.stack([self.basis.operator(each) for each in self.cubic_diagonals]))
 
     def positions(self, amplitudes: Floats) -> Floats:

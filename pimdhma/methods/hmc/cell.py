@@ -6,11 +6,11 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import strain
-from pimdhma.methods.hmc.averages import Averages, Weight, unfolded
-from pimdhma.methods.hmc.ensemble import NoSolid
 from pimdhma.methods.hmc.fit import stabilised
 from pimdhma.methods.hmc.mapping import Mapping
-from pimdhma.methods.hmc.state import Reference
+from pimdhma.methods.hmc.sampler import NoSolid
+from pimdhma.sampling.averages import Averages, Weight
+from pimdhma.sampling.state import Reference
 
 MOST_STEPS = 40
 _LONGEST_STEP = 0.06
@@ -29,8 +29,9 @@ def newton_step(mapping: Mapping, samples: Floats, pressure: float) -> tuple[Flo
     """The strains toward the pressure, from an estimator's samples, and whether the cell is as good as there."""
     action, parameters = mapping.action, mapping.action.setting.parameters
     weight = Weight.of(action.thermal, action.beads, action.basis.squares[action.basis.free :], mapping.square_slopes)
-    series, strains = Averages(parameters, samples).corrected(weight), slice(1, parameters.varied)
-    _, first, second = unfolded(parameters, series.mean(axis=1))
+    averages, strains = Averages(parameters, samples), parameters.of_relaxed
+    series = averages.uncorrected + averages.bead_correction(weight)
+    _, first, second = parameters.unfolded(series.mean(axis=1))
     work = action.thermal.beta * pressure * action.structure.volume
     gradient, stiffness = strain.under_pressure(first[strains], second[strains, strains], work)
     step = strain.stable_step(gradient, stiffness, _LONGEST_STEP)
@@ -41,7 +42,9 @@ def newton_step(mapping: Mapping, samples: Floats, pressure: float) -> tuple[Flo
 
 
 def strained(mapping: Mapping, reference: Reference, step: Floats) -> Reference:
+    """`step` is in the relaxed strains."""
     setting = mapping.action.setting
+    step = np.pad(step, (0, len(setting.generators) - len(step)))
     deformation = reference.deformation @ strain.deformation(setting.generators, step)
     stretches = np.log(np.linalg.svd(deformation, compute_uv=False))
     if abs(stretches.sum()) > _FARTHEST or np.ptp(stretches) > _FARTHEST / 2:

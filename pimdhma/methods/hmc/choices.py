@@ -6,37 +6,37 @@ import numpy as np
 from scipy import special
 
 from pimdhma.common.arrays import Floats
-from pimdhma.deck.deck import Deck
 from pimdhma.harmonic.fit import control_multiples
 from pimdhma.harmonic.free_energy import Thermal
-from pimdhma.methods.hmc.averages import DECAY, OTHER_DECAY, kappa
+from pimdhma.methods.hmc.settings import Settings
+from pimdhma.sampling.averages import DECAY, OTHER_DECAY, kappa
+from pimdhma.sampling.parameters import STEEPEST_LINK
 
 MOST_KICKS = 300
-STEEPEST_LINK = 1.0  # τħω of the stiffest phonon; well beyond it, W can pull a ring apart
 _LEAST_ACCEPTANCE = 0.75
 
 
-def _rounded_up(deck: Deck, beads: float) -> int:
-    """Pair kernels have beads on their vector lanes, of which two chains should fill all."""
+def _rounded_up(costly: bool, beads: float) -> int:
+    """Kernels have beads on their vector lanes, of which two chains should fill all."""
     count = max(1, math.ceil(beads))
-    if deck.external or count <= 2:
+    if costly or count <= 2:
         return count
     return -(-count // 4) * 4
 
 
-def fewest_beads(deck: Deck, thermal: Thermal, squares: Floats) -> int:
-    """Fewer would add noise. That is cheaper than force calls are, so outside forces go further."""
-    if thermal.classical or "state.beads" in deck:
-        return deck["state.beads"] or 1
-    mean_link = 0.55 if deck.external else 0.3
+def fewest_beads(settings: Settings, costly: bool, thermal: Thermal, squares: Floats) -> int:
+    """Fewer would add noise. That is cheaper than force calls are, so costly forces go further."""
+    if thermal.classical or settings.beads:
+        return settings.beads or 1
+    mean_link = 0.55 if costly else 0.3
     fastest = max(math.sqrt(abs(squares).mean()) / mean_link, math.sqrt(abs(squares).max()) / STEEPEST_LINK)
-    return _rounded_up(deck, thermal.beta * thermal.hbar * fastest)
+    return _rounded_up(costly, thermal.beta * thermal.hbar * fastest)
 
 
-def enough_beads(deck: Deck, thermal: Thermal, squares: Floats, force_square: float) -> int:
+def enough_beads(settings: Settings, costly: bool, thermal: Thermal, squares: Floats, force_square: float) -> int:
     """So that the correction leaves under half of any target in E and C_V. `force_square` is <Q> for each atom."""
-    beads = fewest = fewest_beads(deck, thermal, squares)
-    if thermal.classical or "state.beads" in deck:
+    beads = fewest = fewest_beads(settings, costly, thermal, squares)
+    if thermal.classical or settings.beads:
         return beads
     # What is left of βF grows as β⁵ f², and f² about as the square of the harmonic energy.
     _, energy, heat_capacity = (each.sum() for each in thermal.oscillators(squares))
@@ -47,30 +47,30 @@ def enough_beads(deck: Deck, thermal: Thermal, squares: Floats, force_square: fl
         "heat_capacity_p": power * (power - 1),
     }
     growth |= {"free_energy": 1 / thermal.beta, "gibbs_energy": 1 / thermal.beta, "entropy": power - 1}
-    allowed = [target / 2 / growth[name] for name, target in deck.targets.items() if name in growth]
-    tolerance = min(allowed, default=(2e-3 if deck.external else 5e-4) / growth["heat_capacity"])
+    allowed = [target / 2 / growth[name] for name, target in settings.targets.items() if name in growth]
+    tolerance = min(allowed, default=(2e-3 if costly else 5e-4) / growth["heat_capacity"])
 
     def left(count: int) -> float:
         at = (thermal.beta * thermal.hbar / count, float(squares.mean()))
         return (kappa(*at, OTHER_DECAY) - kappa(*at, DECAY)) * force_square
 
     while left(beads) > tolerance and beads < 8 * fewest:
-        beads = _rounded_up(deck, beads + 1)
+        beads = _rounded_up(costly, beads + 1)
     return beads
 
 
-def acceptance(mismatches: Floats) -> float:
+def acceptance(energy_errors: Floats) -> float:
     """The mean chance of acceptance in equilibrium, in a form that counts a fall in energy like a rise."""
-    return float(2 * special.expit(-abs(mismatches)).mean())
+    return float(2 * special.expit(-abs(energy_errors)).mean())
 
 
-def best_kicks(kicks: int, mismatches: Floats, sample_cost: float, is_final: bool) -> int:
+def best_kicks(kicks: int, energy_errors: Floats, sample_cost: float, is_final: bool) -> int:
     """The count that gives an independent sample soonest. `sample_cost` is in kicks.
 
-    The mismatch is about normal, with a scatter that grows as the square of the angle, and faster toward a single kick.
+    The energy error is about normal. Its scatter grows as the square of the angle, and faster toward a single kick.
     A final choice is never tried before production, and so never takes a larger angle.
     """
-    scatter = special.erfcinv(min(max(acceptance(mismatches), 0.02), 0.9999))
+    scatter = special.erfcinv(min(max(acceptance(energy_errors), 0.02), 0.9999))
     counts = np.arange(kicks if is_final else -(-kicks // 2), min(3 * kicks, MOST_KICKS) + 1)
     chances = special.erfc(scatter * (kicks / counts) ** 2 * np.where(counts < min(kicks, 2), 6, 1))
     costs = (counts + sample_cost * chances) * (2 - chances) / np.maximum(chances, 1e-9)

@@ -1,9 +1,9 @@
 """Fits the reference to the chains: its force constants, its centre, and how both follow each strain.
 
-A built-in model gives its mean Hessian. Outside forces are regressed on the displacements. No fit can bias a result.
+A model that has a Hessian gives its mean. Other forces are regressed on the displacements. No fit can bias a result.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,28 +13,12 @@ from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.fit import mean_product, regress_forces
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.hmc.action import Action
-from pimdhma.methods.hmc.state import Chains, Reference, Saved
-from pimdhma.models.base import AnalyticModel
+from pimdhma.sampling.state import Chains, Reference, Sums
 from pimdhma.system.structure import Structure
 
 _STRAIN_STEP = 5e-3
 _RIDGE = 1e-3
 _SOFTEST = 1e-5  # ω² over the mean
-
-
-@dataclass(frozen=True, eq=False)
-class Sums(Saved):
-    """Over chains. After the value at this cell comes its slope in each strain, if those are being fitted."""
-
-    counts: Floats  # (2,): of two halves of the chains, whose agreement shows how much of a regression is noise
-    position: Floats  # (modes,), from the centre
-    forces: Floats  # (1 + strains, modes)
-    bond_hessians: Floats  # (1 + strains, bonds, d, d)
-    spreads: Floats  # (2, cells, modes, modes): <x xᵀ> of each half; empty for a built-in model
-    responses: Floats  # (2 + strains, cells, modes, modes): <F xᵀ> of each half, and then its slopes
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 def observe(action: Action, chains: Chains, round_number: int, with_slopes: bool) -> Sums:
@@ -50,8 +34,8 @@ def observe(action: Action, chains: Chains, round_number: int, with_slopes: bool
     setting.tally.count += len(strained) * len(rows)
     x, halves = rows - action.centre, np.repeat((np.arange(count) + round_number * (count == 1)) % 2, action.beads)
     bonds = spreads = responses = np.empty(0)
-    if isinstance(action.model, AnalyticModel):
-        bonds = count * np.array([model.mean_bond_hessians(rows) for model in (action.model, *strained)])  # type: ignore[attr-defined]
+    if action.model.capabilities.has_hessian:
+        bonds = count * np.array([model.mean_bond_hessians(rows) for model in (action.model, *strained)])
         bonds[1:] = (bonds[1:] - bonds[0]) / step
     else:
 
@@ -81,14 +65,15 @@ def stabilised(structure: Structure, hessian: Floats) -> Floats:
 
 def _regressed(action: Action, sums: Sums, symmetry: Symmetry, position: Floats, forces: Floats) -> list[Floats]:
     structure, reference = action.structure, action.reference
-    counts = np.concatenate([sums.counts, np.full(len(forces) - 1, sums.counts.sum())])
+    generators = action.setting.generators[: len(forces) - 1]
     spreads = [
         symmetry.of_operator(each / n) - np.outer(position, position)
-        for each, n in zip(sums.spreads, counts, strict=False)
+        for each, n in zip(sums.spreads, sums.counts, strict=True)
     ]
+    halves = [symmetry.of_operator(each / n) for each, n in zip(sums.responses[:2], sums.counts, strict=True)]
+    strained = symmetry.of_operator_slopes(sums.responses[2:] / sums.counts.sum(), generators)
     responses = [
-        symmetry.of_operator(each / n) - np.outer(force, position)
-        for each, n, force in zip(sums.responses, counts, [forces[0], *forces], strict=True)
+        each - np.outer(force, position) for each, force in zip([*halves, *strained], [forces[0], *forces], strict=True)
     ]
     spread = (spreads[0] + spreads[1]) / 2
     change = (
@@ -113,11 +98,17 @@ def _regressed(action: Action, sums: Sums, symmetry: Symmetry, position: Floats,
 
 def refitted(action: Action, sums: Sums, symmetry: Symmetry) -> Reference:
     structure, reference, count = action.structure, action.reference, sums.counts.sum()
-    position, *forces = (symmetry.of_vectors(each / count) for each in (sums.position, *sums.forces))
-    if isinstance(action.model, AnalyticModel):
+    generators = action.setting.generators[: len(sums.forces) - 1]  # none, unless slopes are being fitted
+    position, force = (symmetry.of_vectors(each / count) for each in (sums.position, sums.forces[0]))
+    forces = [force, *symmetry.of_vector_slopes(sums.forces[1:] / count, generators)]
+    if action.model.capabilities.has_hessian:
         bonds = np.concatenate([sums.bond_hessians / count, reference.bond_hessians[len(forces) :]])
         reference = replace(reference, bond_hessians=bonds)
-        hessian, *slopes = (symmetry.of_operator(action.model.force_constants(each)) for each in bonds[: len(forces)])
+        constants = np.array([action.model.force_constants(each) for each in bonds[: len(forces)]])
+        hessian, slopes = (
+            symmetry.of_operator(constants[0]),
+            list(symmetry.of_operator_slopes(constants[1:], generators)),
+        )
     else:
         hessian, *slopes = _regressed(action, sums, symmetry, position, np.array(forces))
     hessian = stabilised(structure, hessian)

@@ -16,7 +16,7 @@ from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.basis import Blocks
 from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action, Spring, dot
-from pimdhma.methods.hmc.state import Chains
+from pimdhma.sampling.state import Chains
 
 CONTROLS = 4
 LINEAR_CONTROLS = 2  # the first; they need no Hessian

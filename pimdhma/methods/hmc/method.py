@@ -8,14 +8,18 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
-from pimdhma.forces.pool import ForcePool
-from pimdhma.methods.base import Layout, Method, Sink, Status
-from pimdhma.methods.hmc.crew import Crew
-from pimdhma.methods.hmc.ensemble import Ensemble, NoSolid
+from pimdhma.methods.base import Method, Sink
+from pimdhma.methods.hmc.ensemble import Ensemble
 from pimdhma.methods.hmc.equilibration import Equilibration
 from pimdhma.methods.hmc.plan import FEWEST_SAMPLES, HmcPlan
 from pimdhma.methods.hmc.production import produce
-from pimdhma.methods.hmc.snapshot import Snapshot, Stage
+from pimdhma.methods.hmc.sampler import NoSolid
+from pimdhma.methods.hmc.snapshot import Snapshot
+from pimdhma.methods.hmc.updates import first_snapshot
+from pimdhma.methods.hmc.workers import ChainWorkers
+from pimdhma.models.base import Model
+from pimdhma.sampling.layout import Layout, Status
+from pimdhma.sampling.state import Stage
 
 _PIECE_SECONDS = 0.2
 _FIRST_ROOM = 4096  # samples; under a target, the file grows fourfold each time that it is full
@@ -23,12 +27,12 @@ _NO_END = 1 << 60
 
 
 class PhononHmc(Method):
-    def __init__(self, plan: HmcPlan, threads: int, pool: ForcePool | None) -> None:
-        self._plan, self._pool = plan, pool
-        self._ensemble = Ensemble(plan, pool)
-        self._crew = Crew(self._ensemble, threads)
-        self._equilibration = Equilibration(self._ensemble, self._crew)
-        self._now = self._equilibration.first_snapshot(pool.force_noise if pool else 0.0)
+    def __init__(self, plan: HmcPlan, model: Model, threads: int = 1) -> None:
+        self._plan, self._model = plan, model
+        self._ensemble = Ensemble(plan, model)
+        self._workers = ChainWorkers(self._ensemble, threads)
+        self._equilibration = Equilibration(self._ensemble, self._workers)
+        self._now = first_snapshot(self._ensemble)
         self._earlier_calls, self._piece = 0, 1
 
     @property
@@ -42,7 +46,7 @@ class PhononHmc(Method):
 
     @property
     def last_step(self) -> int:
-        steps = self._plan.deck["run.steps"]
+        steps = self._plan.settings.steps
         return _NO_END if self._start is None or steps is None else self._start + steps
 
     def layout(self) -> Layout:
@@ -55,7 +59,7 @@ class PhononHmc(Method):
         return Layout(beads, start, min(room, self.last_step - start), self._plan.tracks)
 
     def state(self) -> Mapping[str, Floats]:
-        calls = self._earlier_calls + (self._pool.calls if self._pool else self._ensemble.setting.tally.count)
+        calls = self._earlier_calls + (self._model.calls or self._ensemble.setting.tally.count)
         return replace(self._now, summary=replace(self._now.summary, force_calls=calls)).packed()
 
     def restore(self, state: Mapping[str, Floats], step: int) -> None:
@@ -68,10 +72,10 @@ class PhononHmc(Method):
 
     def compile(self) -> None:
         self._ensemble.compile()
-        self._crew.start()
+        self._workers.start()
 
     def close(self) -> None:
-        self._crew.close()
+        self._workers.close()
 
     def advance(self, limit: int, sink: Sink) -> None:
         try:
@@ -87,11 +91,11 @@ class PhononHmc(Method):
     def _produce(self, limit: int, sink: Sink) -> None:
         produced, began = self.done - (self._start or 0), time.monotonic()
         rounds = min(self._piece, (limit - self.done) // self._plan.chains)
-        after, tracks = produce(self._ensemble, self._crew, self._now, rounds)
+        after, tracks = produce(self._ensemble, self._workers, self._now, rounds)
         for name, columns in tracks.items():
             sink(name, columns, produced // self._plan.tracks[name].every)
         self._now = after
-        if not self._pool:  # A stop would waste the outside calls of a longer piece.
+        if not self._plan.costly:  # A stop would waste the calls of a longer piece.
             self._piece = max(1, min(4 * self._piece, int(rounds * _PIECE_SECONDS / (time.monotonic() - began))))
 
     def flush(self, sink: Sink) -> None:

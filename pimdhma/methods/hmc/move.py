@@ -9,20 +9,19 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action, dot
-from pimdhma.methods.hmc.state import Chains
-from pimdhma.models.base import AnalyticModel
+from pimdhma.sampling.parameters import WHOLE_TURN
+from pimdhma.sampling.state import Chains
 
-WHOLE_TURN = 1.5  # radians; a quarter of a period would forget the start of a harmonic crystal altogether
 _SHORT_SHARE, _SHORT_SIZE = 0.04, 0.35  # A few short moves free a chain from a spot where the usual angle is unstable.
 
 # Amplitudes to approximate anharmonic forces. The accept test makes up for the difference.
-Guide = Callable[[Floats], Floats]
+InnerForces = Callable[[Floats], Floats]
 
 
 class Moved(NamedTuple):
     chains: Chains
     accepted: np.ndarray  # (chains,)
-    mismatch: Floats  # (chains,): the change in the Hamiltonian; infinite where the trajectory was lost
+    energy_error: Floats  # (chains,): the change in the Hamiltonian; infinite where the trajectory was lost
 
 
 @functools.cache
@@ -41,14 +40,14 @@ def schedule(kicks: int) -> tuple[Floats, Floats]:
 
 def move(
     action: Action,
-    guide: Guide,
+    inner_forces: InnerForces,
     chains: Chains,
     random: np.random.Generator,
     kicks: int,
     coupling: Floats | float = 1.0,
     allowance: float = 0.0,
 ) -> Moved:
-    """Samples ½ Σ s y² + coupling β W̄. An `allowance` is taken off the mismatch, to let unsettled chains move."""
+    """Samples ½ Σ s y² + coupling β W̄. An `allowance` is taken off the energy error, to let unsettled chains move."""
     count, (turns, weights) = len(chains), schedule(kicks)
     sizes = np.where(random.random(count) < _SHORT_SHARE, _SHORT_SIZE, random.uniform(0.9, 1.1, count))
     angle, lost = WHOLE_TURN / kicks * sizes, np.zeros(count, bool)
@@ -57,9 +56,9 @@ def move(
     noise = action.setting.arithmetic.normals(random, y.shape)
     (velocity,), (start,) = action.pointwise(formulas.started, noise, y, action.spread, action.stiffness)
     for step, sizes_now in enumerate(zip(pushes, np.cos(turned), np.sin(turned), strict=False)):
-        f = guide(y) if step else f
+        f = inner_forces(y) if step else f
         y, velocity = action.pointwise(formulas.kicked_and_turned, y, velocity, f, action.compliance, *sizes_now).fields
-        if not isinstance(action.model, AnalyticModel):
+        if action.model.capabilities.costly:
             # An outside program may fail on a wild configuration. The reverse path would be refused as well.
             lost |= ~(dot(action.stiffness * y, y) < 10 * y[0].size + 200)
             y[lost], velocity[lost] = chains.amplitudes[lost], 0
@@ -67,7 +66,7 @@ def move(
     last_kick = (trial.anharmonic_forces, action.compliance, pushes[-1])
     (end,) = action.pointwise(formulas.finished, y, velocity, *last_kick, action.stiffness).sums
     work = coupling * action.thermal.beta * (trial.anharmonic_energy - chains.anharmonic_energy)
-    mismatch = (end - start) / 2 + work
-    mismatch[lost | ~np.isfinite(mismatch)] = np.inf
-    accepted = mismatch - allowance < random.standard_exponential(count)
-    return Moved(trial.where(accepted, chains), accepted, mismatch)
+    energy_error = (end - start) / 2 + work
+    energy_error[lost | ~np.isfinite(energy_error)] = np.inf
+    accepted = energy_error - allowance < random.standard_exponential(count)
+    return Moved(trial.where(accepted, chains), accepted, energy_error)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pimdhma.builders.stability import check_stable
+from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import plural
@@ -16,17 +16,16 @@ from pimdhma.deck.deck import Deck
 from pimdhma.harmonic import phonons, strain
 from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.harmonic.symmetry import Symmetry
-from pimdhma.methods.base import Method, Track
-from pimdhma.methods.hmc import choices, quadrature
+from pimdhma.methods.hmc import choices
 from pimdhma.methods.hmc.fit import stabilised
-from pimdhma.methods.hmc.parameters import MOVE_COLUMNS, Parameters, thermal_of
+from pimdhma.methods.hmc.settings import Settings
 from pimdhma.methods.plan import BASE_MEMORY, Plan, with_shared_defaults
+from pimdhma.sampling import quadrature
+from pimdhma.sampling.layout import Track
+from pimdhma.sampling.parameters import MOVE_COLUMNS, Parameters
 from pimdhma.system import wells
 from pimdhma.system.structure import MOST_BASIS_ATOMS
 from pimdhma.system.system import System, set_up_bytes
-
-if TYPE_CHECKING:
-    from pimdhma.forces.pool import ForcePool
 
 FEWEST_SAMPLES = 200  # before a run looks at its target
 _GROUP_NUMBERS = 24_000  # in each array of a group: enough to repay Python's overhead, and still in the cache
@@ -35,10 +34,31 @@ _LARGEST_GROUP = 128
 
 @dataclass(frozen=True, eq=False)
 class HmcPlan(Plan):
-    def start(self, threads: int, pool: "ForcePool | None") -> Method:
-        from pimdhma.methods.hmc.method import PhononHmc
+    @cached_property
+    def settings(self) -> Settings:
+        deck = self.deck
+        return Settings(
+            seed=deck["run.seed"],
+            pressure=deck["state.pressure"],
+            beads=deck["state.beads"],
+            angle=deck["run.angle"],
+            steps=deck["run.steps"],
+            least_equilibration=deck["run.equilibration"] or 0,
+            site_radius=deck["model.site_radius"],
+            targets=deck.targets,
+        )
 
-        return PhononHmc(self, threads, pool)
+    @property
+    def costly(self) -> bool:
+        return self.system.capabilities.costly
+
+    @property
+    def rows(self) -> int:
+        return self.ring.beads * self.group_size(self.ring.beads)
+
+    def model_threads(self, threads: int) -> int:
+        """Cores share the chains instead."""
+        return 1
 
     @cached_property
     def thermal(self) -> Thermal:
@@ -49,16 +69,26 @@ class HmcPlan(Plan):
         return Symmetry(self.system.structure)
 
     @cached_property
-    def generators(self) -> Floats:
+    def relaxed_strains(self) -> Floats:
         """(strains, 3, 3): all that keep the symmetry if the cell is to yield; else the pressure's dilation."""
         if self.deck.wants_expansion:
             return strain.invariant_strains(self.symmetry.rotations)
         return strain.DILATION[: int(self.has_pressure)]
 
+    @property
+    def generators(self) -> Floats:
+        """(strains, 3, 3): those in which βF is differentiated. The `relaxed_strains` come first."""
+        return self.relaxed_strains
+
     @cached_property
     def parameters(self) -> Parameters:
-        species = len(self.system.structure.names)
-        return Parameters(len(self.generators), species, self.deck.wants_expansion, not self.thermal.classical)
+        return Parameters(
+            strains=len(self.generators),
+            relaxed=len(self.relaxed_strains),
+            species=len(self.system.structure.names),
+            expansion=self.deck.wants_expansion,
+            quantum=not self.thermal.classical,
+        )
 
     @cached_property
     def first_hessian(self) -> Floats:
@@ -78,7 +108,10 @@ class HmcPlan(Plan):
             return self.deck["state.beads"]
         structure = self.system.structure
         return choices.fewest_beads(
-            self.deck, self.thermal, phonons.vibrations(structure, phonons.phonons(structure, self.first_hessian)[0])
+            self.settings,
+            self.costly,
+            self.thermal,
+            phonons.vibrations(structure, phonons.phonons(structure, self.first_hessian)[0]),
         )
 
     @property
@@ -95,8 +128,8 @@ class HmcPlan(Plan):
         return self.deck["properties.free_energy"] * len(quadrature.NODES) * max(1, self.chains // 8)
 
     def group_size(self, beads: int) -> int:
-        """Outside forces get all chains in one call."""
-        return max(self.chains, self.coupled_chains) if self.deck.external else min(_fitting(self, beads), self.chains)
+        """Costly forces get all chains in one call."""
+        return max(self.chains, self.coupled_chains) if self.costly else min(_fitting(self, beads), self.chains)
 
     @property
     def best_estimator(self) -> int:
@@ -109,13 +142,13 @@ class HmcPlan(Plan):
     @cached_property
     def stage_moves(self) -> int:
         """The length of a short stage of equilibration."""
-        least = 16 if self.deck.external else int(np.clip(16_000 / self.system.structure.atoms, 16, 96))
+        least = 16 if self.costly else int(np.clip(16_000 / self.system.structure.atoms, 16, 96))
         least = max(256, 8 * self.chains) if self.system.well else least
-        return max(least, (self.deck["run.equilibration"] or 0) // 12)
+        return max(least, self.settings.least_equilibration // 12)
 
     @property
     def first_kicks(self) -> int:
-        return math.ceil((3 if self.deck.external else 5) * max(self.system.structure.atoms / 64, 1) ** 0.25)
+        return math.ceil((3 if self.costly else 5) * max(self.system.structure.atoms / 64, 1) ** 0.25)
 
     @property
     def _sample_passes(self) -> int:
@@ -124,8 +157,8 @@ class HmcPlan(Plan):
 
     @property
     def sample_cost(self) -> float:
-        """In kicks. With built-in forces, a sample's passes are whole ones, and come with more transforms."""
-        return self._sample_passes * (1 if self.deck.external else 3 * len(self.estimators))
+        """In kicks. With cheap forces, a sample's passes are whole ones, and come with more transforms."""
+        return self._sample_passes * (1 if self.costly else 3 * len(self.estimators))
 
     @cached_property
     def tracks(self) -> dict[str, Track]:
@@ -145,7 +178,7 @@ class HmcPlan(Plan):
     def _equilibration_moves(self) -> int:
         """A typical count."""
         stages = 7 + 5 * ("state.pressure" in self.deck)
-        return max(stages * max(self.stage_moves, 4 * self.chains), self.deck["run.equilibration"] or 0)
+        return max(stages * max(self.stage_moves, 4 * self.chains), self.settings.least_equilibration)
 
     @property
     def _production_moves(self) -> int:
@@ -159,7 +192,7 @@ class HmcPlan(Plan):
 
     def default_threads(self, cores: int) -> int:
         groups = -(-(self.chains + self.coupled_chains) // self.group_size(self.ring.beads))
-        return 1 if self.deck.external else min(cores, groups)
+        return 1 if self.costly else min(cores, groups)
 
     def memory_bytes(self) -> float:
         structure, parameters, beads = self.system.structure, self.parameters, self.ring.beads
@@ -210,7 +243,7 @@ def _fitting(plan: HmcPlan, beads: int) -> int:
 
 def _default_chains(plan: HmcPlan) -> int:
     beads, steps = plan.ring.beads, plan.deck["run.steps"] or 10**9
-    if plan.deck.external:
+    if plan.costly:
         return int(np.clip(32 // beads, 2, 4))
     wanted = min(max(4 * _fitting(plan, beads), 4), _LARGEST_GROUP)
     return max(2, min(wanted, 2 ** int(math.log2(max(steps / 50, 1)))))  # A chain of under 50 moves shows too little.
@@ -224,7 +257,7 @@ def resolve(deck: Deck, system: System) -> HmcPlan:
             f"one has {len(structure.basis)}; give a smaller cell, and repeat it with model.cells"
         )
     deck = with_shared_defaults(deck, system)
-    deck = deck.with_default("estimators.use", ["hma-phonon"] if deck.external else ["hma-phonon", "hma-cubic"])
+    deck = deck.with_default("estimators.use", ["hma-phonon", "hma-cubic"][: 1 + system.capabilities.has_hessian])
     if statics is None:
         return HmcPlan(deck.with_fixed_defaults(), system, np.empty(0))
     check_stable(deck, system, needs_einstein=False)

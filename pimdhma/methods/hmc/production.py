@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Floats
-from pimdhma.methods.hmc import quadrature, sites
 from pimdhma.methods.hmc.action import dot
-from pimdhma.methods.hmc.crew import Crew
-from pimdhma.methods.hmc.ensemble import Ensemble, Group, check_finite
-from pimdhma.methods.hmc.parameters import MOVE_COLUMNS
+from pimdhma.methods.hmc.ensemble import Ensemble, check_finite
+from pimdhma.methods.hmc.sampler import Group
 from pimdhma.methods.hmc.snapshot import Snapshot
-from pimdhma.methods.hmc.state import Chains, Reference, Tuning
 from pimdhma.methods.hmc.stencil import Estimator, Stencil
+from pimdhma.methods.hmc.workers import ChainWorkers
+from pimdhma.sampling import quadrature, sites
+from pimdhma.sampling.parameters import MOVE_COLUMNS
+from pimdhma.sampling.state import Chains, Reference, Tallies, Tuning
 
 
 class _Piece(NamedTuple):
@@ -39,18 +40,21 @@ def _sample(stencil: Stencil, estimators: list[Estimator], chains: Chains) -> Fl
 
 
 def _run(ensemble: Ensemble, piece: _Piece, group: Group) -> _Done:
-    tools, tuning, samples, moves = ensemble.tools(piece.reference), piece.tuning, [], []
-    mapping, stencil = tools.mapping, tools.stencil(tuning.force_noise)
-    estimators = [Estimator(stencil, *multiples) for multiples in zip(tuning.first, tuning.second, strict=True)]
+    sampler, tuning, samples, moves = ensemble.sampler(piece.reference), piece.tuning, [], []
+    mapping, stencil = sampler.mapping, sampler.stencil(tuning.force_noise)
+    estimators = [
+        Estimator(stencil, *multiples)
+        for multiples in zip(tuning.first_multiples, tuning.second_multiples, strict=True)
+    ]
     latest = piece.latest[:, group.first : group.first + len(group.chains)]
     for round_number in piece.rounds:
-        chains, accepted, mismatch = tools.move(group, round_number, tuning.kicks)
+        chains, accepted, energy_error = sampler.move(group, round_number, tuning.kicks)
         group = replace(group, chains=chains)
-        spread = dot(chains.amplitudes, chains.amplitudes) / tools.action.beads
-        moves.append([accepted, np.isinf(mismatch), spread, tools.action.force_square(chains)])
+        spread = dot(chains.amplitudes, chains.amplitudes) / sampler.action.beads
+        moves.append([accepted, np.isinf(energy_error), spread, sampler.action.force_square(chains)])
         if group.first >= ensemble.plan.chains:
-            energy = tools.action.thermal.beta * (chains.anharmonic_energy + mapping.tail_energy)
-            samples.append(energy[None] - tuning.coupling @ mapping.controls(chains, group.coupling))
+            energy = sampler.action.thermal.beta * (chains.anharmonic_energy + mapping.tail_energy)
+            samples.append(energy[None] - tuning.coupling_multiples @ mapping.controls(chains, group.coupling))
             continue
         latest, fresh = latest.copy(), accepted | np.isnan(latest[0])  # A rejected move repeats its sample.
         if fresh.any():
@@ -59,14 +63,20 @@ def _run(ensemble: Ensemble, piece: _Piece, group: Group) -> _Done:
     return _Done(group, np.array(samples), np.array(moves, float))
 
 
-def produce(ensemble: Ensemble, crew: Crew, now: Snapshot, count: int) -> tuple[Snapshot, dict[str, dict[str, Floats]]]:
+def produce(
+    ensemble: Ensemble, workers: ChainWorkers, now: Snapshot, count: int
+) -> tuple[Snapshot, dict[str, dict[str, Floats]]]:
     """The state after so many rounds, and the new columns of each track."""
     plan, columns, start = ensemble.plan, list(ensemble.plan.parameters.columns), now.progress.rounds
-    site_sums = now.records.get("sites", sites.empty_sums(plan.system.structure)).copy()
+    site_sums = (
+        sites.empty_sums(plan.system.structure) if now.tallies.site_batches is None else now.tallies.site_batches.copy()
+    )
     first_site, site_entries = len(plan.estimators) * len(columns), (site_sums.shape[2] - 1) * bool(len(site_sums))
-    latest = now.records.get("latest", np.full((first_site + site_entries, plan.chains), np.nan))
+    latest = (
+        np.full((first_site + site_entries, plan.chains), np.nan) if now.tallies.latest is None else now.tallies.latest
+    )
     piece = _Piece(now.reference, now.tuning, range(start, start + count), latest)
-    found = crew.each(_run, piece, now.groups + now.coupled)
+    found = workers.each(_run, piece, now.groups + now.coupled)
     own, coupled = found[: len(now.groups)], found[len(now.groups) :]
     samples, moves = (np.concatenate([getattr(each, name) for each in own], axis=2) for name in ("samples", "moves"))
     check_finite(samples)
@@ -84,6 +94,6 @@ def produce(ensemble: Ensemble, crew: Crew, now: Snapshot, count: int) -> tuple[
         progress=replace(now.progress, rounds=start + count),
         groups=[each.group for each in own],
         coupled=[each.group for each in coupled],
-        records={"latest": samples[-1], "sites": site_sums},
+        tallies=Tallies(samples[-1], site_sums),
     )
     return after, tracks

@@ -10,12 +10,11 @@ from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy, strain
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.displacements import displaced_hessian
-from pimdhma.harmonic.free_energy import Derivatives
+from pimdhma.harmonic.free_energy import BETA, VOLUME, Derivatives
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.fit import uniform_compliance
-from pimdhma.models.base import AnalyticModel, Evaluation
-from pimdhma.models.external import ExternalModel
+from pimdhma.models.base import Evaluation
 
 _STEP = 0.01  # in a strain; a shorter one would follow the wiggles of a tabulated potential
 _MOST_CELLS = 12
@@ -74,13 +73,14 @@ class _Statics:
         system, model = self._setting.system, self._setting.model_at(deformation)
         x, (energy, _, virial) = self._relaxed(model.evaluate)
         assert system.statics is not None
-        if isinstance(model, AnalyticModel):
+        if model.capabilities.has_hessian:
             hessian = model.mean_hessian(x)
         elif not x.any() and np.array_equal(deformation, np.eye(3)):
             hessian = system.statics.hessian
         else:
-            assert isinstance(model, ExternalModel)
-            hessian = displaced_hessian(self._structure, lambda moves: model.evaluate(x + moves), model.step)[1]
+            hessian = displaced_hessian(
+                self._structure, lambda moves: model.evaluate(x + moves), model.difference_step
+            )[1]
         tail_energy, tail_virial = system.tail.at(deformation)
         virial = tail_virial + (virial[0] if virial.ndim == 3 else virial[0] * strain.DILATION[0])
         stress = np.einsum("iab,ab->i", self._setting.generators, virial)
@@ -110,16 +110,16 @@ class _Statics:
         for index, (more, less) in enumerate(sides, 1):
             sums = [thermal.oscillators(each.squares)[0].sum() for each in (more, here, less)]
             second[index, index] = (sums[0] - 2 * sums[1] + sums[2]) / _STEP**2
-            if index == 1:
-                self._dilation = sums[1], second[1, 1]
+            if index == VOLUME:
+                self._dilation = sums[1], second[VOLUME, VOLUME]
             second[index, 1 : 1 + strains] += thermal.beta * (more.stress - less.stress) / (2 * _STEP)
-            second[0, index] = second[index, 0] = second[0, index] + thermal.beta * here.stress[index - 1]
+            second[BETA, index] = second[index, BETA] = second[BETA, index] + thermal.beta * here.stress[index - 1]
         return Derivatives(value + thermal.beta * here.energy, first, (second + second.T) / 2)
 
     def roughness(self, deformation: Floats, found: Derivatives) -> float:
         """See `Summary`. Only differenced forces are rough: their Hessians' errors are differenced twice more."""
         setting = self._setting
-        if isinstance(setting.model, AnalyticModel) or not setting.parameters.expansion:
+        if not (setting.model.capabilities.noisy and setting.parameters.expansion):
             return 0.0
         sizes, sums = _STEP * np.array([2, -2]), []
         for size in sizes:
@@ -129,7 +129,7 @@ class _Statics:
         if len(sums) < len(sizes):
             return 0.0
         middle, curvature = self._dilation
-        return float(abs(((sum(sums) - 2 * middle) / sizes[0] ** 2 - curvature) / found.second[1, 1]))
+        return float(abs(((sum(sums) - 2 * middle) / sizes[0] ** 2 - curvature) / found.second[VOLUME, VOLUME]))
 
 
 def static_derivatives(
@@ -137,15 +137,15 @@ def static_derivatives(
 ) -> tuple[Derivatives, Floats, float] | None:
     """βF of the static lattice and its phonons, the deformation of its cell, and its roughness. None if it is unstable.
 
-    At a `pressure`, the cell is the quasi-harmonic one. With outside forces, strains cost calls, and are left out
+    At a `pressure`, the cell is the quasi-harmonic one. With costly forces, strains cost calls, and are left out
     unless the deck asks for the expansion.
     """
     setting, statics, deformation = action.setting, _Statics(action, symmetry), action.deformation
-    strains = slice(1, 1 + setting.parameters.strains)
+    strains = setting.parameters.of_relaxed
     try:
         for attempt in range(_MOST_CELLS):
             found = statics.derivatives(
-                deformation, setting.parameters.expansion or isinstance(setting.model, AnalyticModel)
+                deformation, setting.parameters.expansion or not setting.model.capabilities.costly
             )
             if pressure is None:
                 return found, deformation, statics.roughness(deformation, found)
@@ -155,7 +155,7 @@ def static_derivatives(
             # A rough Hessian makes the steps jitter, so that later ones may be longer.
             if np.linalg.norm(step) < _NEAR * np.clip(attempt, 1, 8) and np.linalg.eigvalsh(stiffness).min() > 0:
                 return found, deformation, statics.roughness(deformation, found)
-            deformation = deformation @ strain.deformation(setting.generators, step)
+            deformation = deformation @ strain.deformation(setting.generators[: len(step)], step)
     except _Unstable:
         pass
     return None

@@ -14,8 +14,7 @@ from pimdhma.common.arrays import Floats
 from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action, dot
 from pimdhma.methods.hmc.mapping import LINEAR_CONTROLS, Mapping, Measured
-from pimdhma.methods.hmc.state import Chains
-from pimdhma.models.base import AnalyticModel
+from pimdhma.sampling.state import Chains
 
 Offset = tuple[int, ...]  # in steps of each varied parameter
 
@@ -43,7 +42,7 @@ class _Seen(NamedTuple):
 
 def _steps(action: Action, force_noise: float) -> tuple[float, float, float]:
     """In β, in a strain, and along the force as a share of the amplitudes. They balance truncation against noise."""
-    if isinstance(action.model, AnalyticModel):
+    if not action.model.capabilities.noisy:
         return 1e-3, 5e-4, 1e-6
     step = min(max(math.sqrt(force_noise), 4e-3), 0.08)
     return step, step / 4, step / 2
@@ -165,13 +164,18 @@ class Estimator:
         stencil, parameters, measured = self._stencil, self._parameters, centre.measured
         seen, pairs = self._walk(centre, with_responses), parameters.pairs
 
-        def difference(field: str, i: int, j: int) -> Floats:
+        slopes, moved_drifts = (
+            {at: each.slopes for at, each in seen.items()},
+            {at: each.drifts for at, each in seen.items()},
+        )
+
+        def difference(values: Table[Offset, dict[int, Floats]], i: int, j: int) -> Floats:
             ends = [stencil.offset(sign, i) for sign in (1, -1)]
-            return stencil.first_difference({at: getattr(seen[at], field)[j] for at in ends}, i)
+            return stencil.first_difference({at: values[at][j] for at in ends}, i)
 
         first = centre.plain - self._first @ measured.controls
         second = np.array(
-            [difference("slopes", i, j) + known for (i, j), known in zip(pairs, self._harmonic, strict=True)]
+            [difference(slopes, i, j) + known for (i, j), known in zip(pairs, self._harmonic, strict=True)]
         )
         # The change of the explicit β W̄ in Â comes from the forces, which are less noisy than the energies.
         mapping, f = stencil.mapping, centre.chains.anharmonic_forces
@@ -180,7 +184,7 @@ class Estimator:
         if parameters.quantum:
             drifts = np.array([dot(velocity, centre.gradient) for velocity in measured.velocities.values()])
             squares = {at: each.force_square for at, each in seen.items()} | {stencil.offset(0): centre.force_square}
-            bends = [stencil.second_difference(squares, i, j) + difference("drifts", i, j) for i, j in pairs]
+            bends = [stencil.second_difference(squares, i, j) + difference(moved_drifts, i, j) for i, j in pairs]
             columns += [centre.force_square, centre.explicit + drifts + self._first @ centre.along_fields]
             columns.append(np.array(bends) + self._second @ centre.along_fields)
         return np.vstack(columns), self._responses(seen, first) if with_responses else np.empty((0, len(f)))

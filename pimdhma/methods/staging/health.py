@@ -3,9 +3,9 @@
 import numpy as np
 
 from pimdhma.common.errors import TrajectoryError
-from pimdhma.methods.base import Status
 from pimdhma.methods.staging.langevin import Sampler
 from pimdhma.methods.staging.plan import StagingPlan
+from pimdhma.sampling.layout import Status
 from pimdhma.system.pairs import excursions, nearest_distances
 from pimdhma.system.potentials import Tabulated
 from pimdhma.system.wells import breaking_length
@@ -17,7 +17,7 @@ _FLUNG = 30  # neighbour distances: farther than diffusion goes between two chec
 class Health:
     def __init__(self, plan: StagingPlan, sampler: Sampler) -> None:
         self._plan, self._sampler, self._structure = plan, sampler, plan.system.structure
-        self._timestep = f"run.timestep = {plan.deck.values['run.timestep']}"
+        self._timestep = f"run.timestep = {plan.settings.timestep_text}"
         if self._structure.is_crystal:
             self._neighbour_distances = nearest_distances(self._structure)
         self.status = Status.RUNNING
@@ -45,7 +45,7 @@ class Health:
         else:
             centroids = self._sampler.state.positions.mean(axis=0)
             away = excursions(self._structure, centroids, self._neighbour_distances)[self._structure.user_order]
-            if away.max() < self._plan.deck["model.site_radius"]:
+            if away.max() < self._plan.settings.site_radius:
                 return
             if away.max() > _FLUNG:
                 raise self.blew_up()

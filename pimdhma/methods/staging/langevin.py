@@ -13,7 +13,7 @@ from pimdhma.harmonic.ring import Ring
 from pimdhma.methods.staging import kernels
 from pimdhma.methods.staging.coordinates import staging
 from pimdhma.methods.staging.kernels import Integrator, Snapshots, State
-from pimdhma.models.base import AnalyticModel, Model
+from pimdhma.models.base import Model
 from pimdhma.system.structure import Structure
 
 
@@ -59,7 +59,7 @@ class Sampler:
     def advance(self, slots: Ints, snapshots: Snapshots) -> None:
         """Take a step for each entry of `slots`, and record it in that slot unless the entry is negative."""
         model, state = self._model, self.state
-        if isinstance(model, AnalyticModel):
+        if model.capabilities.joins_step:
             model.team.run(kernels.advance, self._integrator, model.compiled, state, self.done, slots, snapshots)
             self.done += len(slots)
             return

@@ -2,35 +2,62 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
 from pimdhma.builders.stability import check_stable
 from pimdhma.builders.system import hbar_of
+from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import STORED, quantities_of, split_name
 from pimdhma.deck.deck import Deck
 from pimdhma.methods.plan import BASE_MEMORY, Plan, with_shared_defaults
 from pimdhma.parallel import machine
+from pimdhma.sampling.staging_counts import calls_in_steps, steps_between_samples
 from pimdhma.system import wells
 from pimdhma.system.structure import MOST_BASIS_ATOMS
 from pimdhma.system.system import System, set_up_bytes
-
-if TYPE_CHECKING:
-    from pimdhma.forces.pool import ForcePool
-    from pimdhma.methods.base import Method
 
 _LEAST_FIT_TIME = 60  # in 1/ω; fewer independent samples would fit mostly noise
 _LEAST_PAIR_WORK = 60_000  # pairs × beads that repay a thread's two barriers in each step
 
 
+@dataclass(frozen=True)
+class Settings:
+    """What the sampler needs of the deck, in internal units."""
+
+    seed: int
+    timestep: float
+    timestep_text: str  # as the deck spells it, for messages
+    friction: float
+    equilibration: int
+    steps: int
+    sample_every: int
+    einstein_frequency: float | None  # of the estimators, if the deck sets one
+    finite_difference: bool
+    site_radius: float
+    pressure_unit: float  # of the stored samples
+
+
 @dataclass(frozen=True, eq=False)
 class StagingPlan(Plan):
-    def start(self, threads: int, pool: "ForcePool | None") -> "Method":
-        from pimdhma.methods.staging.simulation import Simulation
-
-        return Simulation(self, threads, pool)
+    @cached_property
+    def settings(self) -> Settings:
+        deck = self.deck
+        return Settings(
+            seed=deck["run.seed"],
+            timestep=deck["run.timestep"],
+            timestep_text=str(deck.values["run.timestep"]),
+            friction=deck["run.friction"],
+            equilibration=deck["run.equilibration"],
+            steps=deck["run.steps"],
+            sample_every=deck["run.sample_every"],
+            einstein_frequency=deck["estimators.omega"],
+            finite_difference=deck["estimators.derivatives"] != "analytic",
+            site_radius=deck["model.site_radius"],
+            pressure_unit=units.GIGAPASCAL if deck.physical else 1,
+        )
 
     @property
     def beads(self) -> int | None:
@@ -50,7 +77,7 @@ class StagingPlan(Plan):
         return self.deck["run.equilibration"] + self.deck["run.steps"]
 
     def every(self, estimator: str) -> int:
-        return _every(self.deck, estimator)
+        return steps_between_samples(self.deck, estimator)
 
     def columns(self, estimator: str) -> dict[str, tuple[str, str]]:
         """Each one's unit and meaning."""
@@ -121,20 +148,6 @@ class StagingPlan(Plan):
         ]
 
 
-def _every(deck: Deck, estimator: str) -> int:
-    return (split_name(estimator)[0].fitted and deck["estimators.phonon_every"]) or deck["run.sample_every"]
-
-
-def calls_in_steps(deck: Deck, steps: int) -> int:
-    """The outside force calls that the first `steps` of a resolved deck make."""
-    beads, passes = deck["state.beads"] or 1, steps
-    for name in deck["estimators.use"]:
-        if name != "td" and not (name == "cvir" and beads == 1):
-            samples = max(0, steps - deck["run.equilibration"]) // _every(deck, name)
-            passes += 2 * min(split_name(name)[1], beads) * samples
-    return beads * passes
-
-
 def resolve(deck: Deck, system: System) -> StagingPlan:
     structure, given = system.structure, deck
     deck = with_shared_defaults(deck, system).with_default("run.equilibration", deck["run.steps"] // 10)
@@ -165,7 +178,8 @@ def resolve(deck: Deck, system: System) -> StagingPlan:
 
 def _with_estimators(deck: Deck, system: System) -> Deck:
     basis = len(system.structure.basis)
-    best = "hma-phonon" if deck.external or deck["estimators.derivatives"] != "analytic" else "hma-cubic"
+    is_analytic = system.capabilities.has_hessian and deck["estimators.derivatives"] == "analytic"
+    best = "hma-cubic" if is_analytic else "hma-phonon"
     deck = deck.with_default("estimators.use", ["cvir", "hmaq-nm", best][: 3 if basis <= MOST_BASIS_ATOMS else 2])
     for name in deck["estimators.use"]:
         if split_name(name)[0].fitted and basis > MOST_BASIS_ATOMS:

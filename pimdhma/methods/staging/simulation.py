@@ -13,33 +13,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pimdhma.common import units
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import PimdhmaError
-from pimdhma.compiled.team import Team
-from pimdhma.forces.pool import ForcePool
-from pimdhma.methods.base import Layout, Method, Sink, Status, Track
-from pimdhma.methods.staging.desks import Desk, Desks, Evaluated
+from pimdhma.methods.base import Method, Sink
 from pimdhma.methods.staging.estimators.base import Setting
 from pimdhma.methods.staging.estimators.evaluator import Evaluator, build_estimator, make_batch
 from pimdhma.methods.staging.estimators.fit import Fit
+from pimdhma.methods.staging.evaluation_threads import Evaluated, EvaluationThreads, Workspace
 from pimdhma.methods.staging.health import Health
 from pimdhma.methods.staging.langevin import Sampler, empty_snapshots
 from pimdhma.methods.staging.plan import StagingPlan
-from pimdhma.models.base import AnalyticModel, Model
-from pimdhma.models.choice import built_in_model
-from pimdhma.models.external import ExternalModel
+from pimdhma.models.base import Model
+from pimdhma.sampling.layout import Layout, Status, Track
 
 _BATCH_NUMBERS = 1 << 15  # in each array of a batch, so that it stays in the cache
 # A target needs 100 blocks of 10 correlation times, and one is at least about half of 1/ω.
 _FIRST_LOOK_TIME = 5
 _PIECE_WORK = 1e8  # pairs × beads × steps in one piece: about a tenth of a second
-
-
-def build_model(plan: StagingPlan, team: Team, pool: ForcePool | None = None) -> Model:
-    if pool is None:
-        return built_in_model(plan.system, plan.ring.beads, team)
-    return ExternalModel(plan.system.structure, pool.evaluate, plan.deck["model.difference_step"])
 
 
 @dataclass
@@ -52,18 +42,16 @@ class _Track:
 
 
 class Simulation(Method):
-    def __init__(self, plan: StagingPlan, threads: int = 1, pool: ForcePool | None = None) -> None:
-        self.plan, deck, ring, structure = plan, plan.deck, plan.ring, plan.system.structure
-        self._team = Team(threads)
-        model = build_model(plan, self._team, pool)
-        self._compiled = isinstance(model, AnalyticModel)
+    def __init__(self, plan: StagingPlan, model: Model, threads: int = 1) -> None:
+        self.plan, settings, ring, structure = plan, plan.settings, plan.ring, plan.system.structure
+        self._model, self._threads, self._compiled = model, threads, model.capabilities.joins_step
         self.sampler = Sampler(
-            model, structure, ring, plan.frequencies, deck["run.timestep"], deck["run.friction"], deck["run.seed"]
+            model, structure, ring, plan.frequencies, settings.timestep, settings.friction, settings.seed
         )
         self.health = Health(plan, self.sampler)
-        frequencies = np.full(len(structure.names), deck["estimators.omega"] or plan.frequencies)
-        self._setting = Setting(ring, structure, model, frequencies, deck["estimators.derivatives"] != "analytic")
-        self._equilibration, self._every = deck["run.equilibration"], deck["run.sample_every"]
+        frequencies = np.full(len(structure.names), settings.einstein_frequency or plan.frequencies)
+        self._setting = Setting(ring, structure, model, frequencies, settings.finite_difference)
+        self._equilibration, self._every = settings.equilibration, settings.sample_every
         self._state = self.sampler.state._asdict()
         self._fit = None
         if plan.fitted:
@@ -82,11 +70,12 @@ class Simulation(Method):
         self._tracks = {every: _Track(slice(k - 1, None, k), self._slots // k) for every, k in sorted(strides.items())}
         helpers = plan.estimator_threads(threads)
         self._sampling_threads = threads - helpers
-        self._desks = Desks(self._desk(model), [self._desk(build_model(plan, Team())) for _ in range(helpers)])
+        others = [self._workspace(model.maker()()) for _ in range(helpers)]
+        self._evaluation = EvaluationThreads(self._workspace(model), others)
         # In order: each batch, and the numbers of its new samples on each track.
         self._pending: deque[tuple[Future[Evaluated], dict[int, range]]] = deque()
         tracks = {name: Track(plan.every(name), plan.columns(name)) for name in plan.estimators}
-        self._layout = Layout(ring.beads, self._equilibration, deck["run.steps"], tracks)
+        self._layout = Layout(ring.beads, self._equilibration, settings.steps, tracks)
         self._tail = plan.system.tail.at()
 
     @property
@@ -122,19 +111,19 @@ class Simulation(Method):
         if not self._compiled:
             return
         # Other threads could not be interrupted while they wait for the compiler.
-        threads, self._team.size = self._team.size, 1
-        self.sampler.advance(np.empty(0, int), self._desks.snapshots)
-        self._desk(self._setting.model).evaluate({every: track.slots for every, track in self._tracks.items()})
-        if self._fit and isinstance(self._setting.model, AnalyticModel):
-            self._setting.model.mean_hessian(self.sampler.state.positions[:1])
-        self._team.size = threads
+        self._model.limit_threads(1)
+        self.sampler.advance(np.empty(0, int), self._evaluation.snapshots)
+        self._workspace(self._model).evaluate({every: track.slots for every, track in self._tracks.items()})
+        if self._fit and self._model.capabilities.has_hessian:
+            self._model.mean_hessian(self.sampler.state.positions[:1])
+        self._model.limit_threads(self._threads)
 
     def close(self) -> None:
-        self._desks.close()
+        self._evaluation.close()
 
-    def _desk(self, model: Model) -> Desk:
+    def _workspace(self, model: Model) -> Workspace:
         snapshots = empty_snapshots(self.plan.ring.beads, self._slots, self._setting.structure.coordinates)
-        return Desk(snapshots, functools.partial(self._evaluators, replace(self._setting, model=model)))
+        return Workspace(snapshots, functools.partial(self._evaluators, replace(self._setting, model=model)))
 
     def _evaluators(self, setting: Setting) -> dict[int, Evaluator]:
         reference, found = self._fit and self._fit.reference(setting), {}
@@ -162,7 +151,7 @@ class Simulation(Method):
             raise
 
     def _step(self, slots: np.ndarray) -> None:
-        self.sampler.advance(slots, self._desks.snapshots)
+        self.sampler.advance(slots, self._evaluation.snapshots)
         if self.done % self._piece == 0 or self.done == self.plan.total_steps:
             self.health.check()
 
@@ -174,10 +163,10 @@ class Simulation(Method):
         self._step(slots)
         if self._fit and self.done == wanted:
             self.health.check_stable()
-            self._fit.observe(make_batch(self._setting.structure, self._desks.snapshots, slice(1)), self.done)
+            self._fit.observe(make_batch(self._setting.structure, self._evaluation.snapshots, slice(1)), self.done)
 
     def _produce(self, stop: int, sink: Sink) -> None:
-        self._team.size = self._sampling_threads
+        self._model.limit_threads(self._sampling_threads)
         produced, span = self.done - self._equilibration, self._slots * self._every
         steps = np.arange(produced, min(stop - self._equilibration, (produced // span + 1) * span)) + 1
         self._step(np.where(steps % self._every == 0, (steps // self._every - 1) % self._slots, -1))
@@ -196,7 +185,7 @@ class Simulation(Method):
         }
         if new:
             slots = {every: self._tracks[every].slots for every in new}
-            self._pending.append((self._desks.evaluate(slots, is_full), new))
+            self._pending.append((self._evaluation.evaluate(slots, is_full), new))
             for every, samples in new.items():
                 self._tracks[every].taken = samples.stop
         while self._pending and (not is_full or self._pending[0][0].done()):
@@ -215,5 +204,5 @@ class Simulation(Method):
         stored["energy"] = stored["energy"] + tail_energy
         if "pressure" in stored:
             pressure = stored["pressure"] - np.trace(tail_virial) / (3 * self._setting.structure.volume)
-            stored["pressure"] = pressure / (units.GIGAPASCAL if self.plan.deck.physical else 1)
+            stored["pressure"] = pressure / self.plan.settings.pressure_unit
         return stored

@@ -6,14 +6,12 @@ The mapping is not linear, so ĉ = −DÊ/Dβ comes from a central difference of
 """
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.methods.staging.estimators.base import Batch, Estimator, as_rows, bead_mean
 from pimdhma.methods.staging.estimators.reference import ForceControls, HarmonicRing, PhononReference
-from pimdhma.models.base import AnalyticModel
 
 _RELATIVE_STEP = 1e-4
 # From (c₀, c₁) to β times the weights (a, b) of ForceControls.
@@ -55,7 +53,7 @@ class _CubicEstimator(Estimator):
 
 
 def hma_cubic(reference: PhononReference) -> Estimator:
-    harmonic, model = reference.harmonic, cast(AnalyticModel, reference.setting.model)
+    harmonic, model = reference.harmonic, reference.setting.model
     beta, scaled_weights, neighbours = harmonic.ring.beta, CUBIC_TO_WEIGHTS @ reference.cubic, []
     for step in (_RELATIVE_STEP * beta, -_RELATIVE_STEP * beta):
         there = HarmonicRing(harmonic.modes, replace(harmonic.ring, beta=beta + step))

@@ -10,12 +10,11 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic.fit import control_multiples, mean_product, regress_forces
-from pimdhma.harmonic.modes import Modes
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.staging.estimators.base import Batch, Setting, as_rows
 from pimdhma.methods.staging.estimators.cubic import CUBIC_TO_WEIGHTS
+from pimdhma.methods.staging.estimators.modes import Modes
 from pimdhma.methods.staging.estimators.reference import LEADING_ORDER_CUBIC, PhononReference
-from pimdhma.models.base import AnalyticModel
 
 _MOST_AVERAGED = 400
 _MOST_REGRESSED = 1000
@@ -34,7 +33,7 @@ class Fit:
         self._steps = self._averaged + self._regressed
         self._candidates: list[PhononReference] = []
         # A model without a Hessian has two sums, <x xᵀ> and <F xᵀ>, and two candidates: refined and static.
-        count = 1 if isinstance(setting.model, AnalyticModel) else 2
+        count = 1 if setting.model.capabilities.has_hessian else 2
         modes = static_hessian.shape[1]
         # All that a checkpoint has to hold.
         self.state = {
@@ -78,7 +77,7 @@ class Fit:
         structure, model, sums = self._setting.structure, self._setting.model, self.state["operator_sums"]
         for total, values in zip(self.state["vector_sums"], (batch.centred, batch.forces), strict=True):
             total += structure.cell_mean(values.mean(axis=(0, 1)))
-        if isinstance(model, AnalyticModel):
+        if model.capabilities.has_hessian:
             sums[0] += model.mean_hessian(as_rows(batch.positions))
             return
         for total, left in zip(sums, (batch.centred, batch.forces), strict=True):

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common.arrays import Complexes, Floats
-from pimdhma.harmonic.modes import Modes
 from pimdhma.harmonic.ring import Ring
 from pimdhma.methods.staging.estimators.base import Batch, Setting, as_rows, bead_mean
-from pimdhma.models.base import AnalyticModel, Evaluation
+from pimdhma.methods.staging.estimators.modes import Modes
+from pimdhma.models.base import Evaluation, Model
 
 LEADING_ORDER_CUBIC = (1 / 3, 1.0)
 
@@ -42,7 +42,7 @@ class HarmonicRing:
 class ForceControls:
     """The controls of w = (a + b r) f/λ, for each row (a, b) of `weights`, with their exact divergence."""
 
-    def __init__(self, harmonic: HarmonicRing, model: AnalyticModel, weights: Floats) -> None:
+    def __init__(self, harmonic: HarmonicRing, model: Model, weights: Floats) -> None:
         self._harmonic, self._weights = harmonic, weights
         modes, compliance = harmonic.modes, harmonic.compliance
         per_phonon = np.stack([compliance, harmonic.r * compliance]) @ modes.multiplicity
@@ -84,8 +84,8 @@ class PhononReference:
     @cached_property
     def _force_controls(self) -> ForceControls | None:
         model = self.setting.model
-        usable = isinstance(model, AnalyticModel) and not self.setting.finite_difference
-        return ForceControls(self.harmonic, model, np.eye(2)) if usable else None  # type: ignore[arg-type]
+        usable = model.capabilities.has_hessian and not self.setting.finite_difference
+        return ForceControls(self.harmonic, model, np.eye(2)) if usable else None
 
     def measure(self, batch: Batch) -> Measurement:
         if self in batch.shared:

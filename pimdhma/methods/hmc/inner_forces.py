@@ -8,12 +8,12 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.methods.hmc import formulas
 from pimdhma.methods.hmc.action import Action
-from pimdhma.methods.hmc.move import Guide
-from pimdhma.models.base import AnalyticModel, Model
+from pimdhma.methods.hmc.move import InnerForces
+from pimdhma.models.base import Model
 from pimdhma.system.system import System
 
-# What the far bonds leave out adds to a move's mismatch. This bounds the sum of their third derivatives squared, over
-# the whole crystal and in units of the largest bond's, which keeps that share of the mismatch's variance near 0.03.
+# What the far bonds leave out adds to a move's energy error. This bounds the sum of their third derivatives squared,
+# over the whole crystal and in units of the largest bond's, which keeps their share of its variance near 0.03.
 _MOST_LEFT_OUT = 0.015
 
 
@@ -30,28 +30,27 @@ def near_bonds(system: System) -> list[np.ndarray]:
     return [each >= faintest * (1 - 1e-6) for each in strengths]  # Whole shells stay together.
 
 
-def whole_forces(action: Action) -> Guide:
+def whole_forces(action: Action) -> InnerForces:
     return lambda y: action.at(y, traced=False).anharmonic_forces
 
 
-def guides(system: System, build: Callable[[System], Model]) -> Callable[[Action], Guide]:
-    """Gives the guide of any action of this system. `build` makes a built-in model."""
+def inner_forces_of(system: System, whole: Model) -> Callable[[Action], InnerForces]:
+    """Gives the forces inside the moves of any action of this system."""
     masks = near_bonds(system)
     near = np.concatenate(masks or [np.ones(1, bool)])
     if near.mean() > 0.6:
         return whole_forces
     kept = [replace(each, bonds=each.bonds.select(mask)) for each, mask in zip(system.interactions, masks, strict=True)]
-    near_model = build(replace(system, interactions=kept))
+    near_model = whole.with_interactions(kept)
 
-    def guide_of(action: Action) -> Guide:
+    def of_action(action: Action) -> InnerForces:
         model, basis, centre = near_model.deformed(action.deformation), action.basis, action.centre
-        assert isinstance(model, AnalyticModel) and isinstance(action.model, AnalyticModel)
         far_hessian = action.model.force_constants(action.reference.bond_hessians[0] * ~near[:, None, None])
         near_squares = action.squares - action.basis.blocks(far_hessian).diagonal()[:, None]
         far_forces = action.model.evaluate(centre[None]).forces - model.evaluate(centre[None]).forces
         steady = action.basis.forward(np.broadcast_to(far_forces, (1, action.beads, len(centre))))[..., 0]
 
-        def guide(y: Floats) -> Floats:
+        def near_forces(y: Floats) -> Floats:
             x = action.positions(y)
             action.setting.tally.count += x.shape[0] * x.shape[1]
             on_modes = basis.forward(model.evaluate(x.reshape(-1, x.shape[2])).forces.reshape(x.shape))
@@ -59,6 +58,6 @@ def guides(system: System, build: Callable[[System], Model]) -> Callable[[Action
             forces[..., 0] += steady
             return forces
 
-        return guide
+        return near_forces
 
-    return guide_of
+    return of_action

@@ -10,7 +10,7 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic.free_energy import Thermal
-from pimdhma.methods.hmc.parameters import Parameters
+from pimdhma.sampling.parameters import Parameters
 
 DECAY = 3.5  # Ω/ω̄: cubic and quartic terms lose their correlation at about 3ω̄ and 4ω̄
 OTHER_DECAY = 3.0  # the change from using this estimates what the correction leaves
@@ -58,7 +58,7 @@ def _centred(values: Floats) -> Floats:
 
 
 class Averages:
-    """Each result is (1 + parameters + pairs, samples): βF less its value without correction, then its derivatives."""
+    """Each result is (`Parameters.derivatives`, samples). Samples cannot give the uncorrected βF itself, which is 0."""
 
     def __init__(self, parameters: Parameters, samples: Floats) -> None:
         """`samples` is (columns, samples)."""
@@ -78,19 +78,11 @@ class Averages:
         third_cumulant = _centred(together) * dq - mean_with_q[i] * da[j] - mean_with_q[j] * da[i]
         self._q_second = q_second - da[i] * dq_first[j] - da[j] * dq_first[i] - _centred(a_second) * dq + third_cumulant
 
-    def corrected(self, weight: Weight, decay: float = DECAY) -> Floats:
-        """With κ<Q> added to βF."""
+    def bead_correction(self, weight: Weight, decay: float = DECAY) -> Floats:
+        """κ<Q>, which is added to βF."""
         if not self._parameters.quantum:
-            return self.uncorrected
+            return np.zeros(self.uncorrected.shape)
         value, first, second = weight.derivatives(self._parameters, decay)
         i, j, first, second = self._i, self._j, first[:, None], second[:, None]
         bent = value * self._q_second + first[i] * self._q_first[j] + first[j] * self._q_first[i] + second * self._q
-        return self.uncorrected + np.vstack([value * self._q, value * self._q_first + first * self._q, bent])
-
-
-def unfolded(parameters: Parameters, means: Floats) -> tuple[float, Floats, Floats]:
-    """A column of `Averages` as the value, the first derivatives and the matrix of second ones."""
-    count, (i, j) = len(parameters.names), np.array(parameters.pairs).T
-    second = np.zeros((count, count))
-    second[i, j] = second[j, i] = means[1 + count :]
-    return float(means[0]), means[1 : 1 + count].copy(), second
+        return np.vstack([value * self._q, value * self._q_first + first * self._q, bent])

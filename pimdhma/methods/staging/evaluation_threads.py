@@ -1,7 +1,7 @@
 """Evaluates batches of snapshots, on other threads while the sampler goes on.
 
 Threads that share one step or one batch keep passing its arrays between their caches. A whole batch changes cores only
-once. Each desk does the same arithmetic, so that who evaluates a batch changes none of its bits.
+once. Each thread does the same arithmetic, so that who evaluates a batch changes none of its bits.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from pimdhma.methods.staging.kernels import Snapshots
 Evaluated = dict[int, dict[str, dict[str, Floats]]]
 
 
-class Desk:
+class Workspace:
     """Room for one batch, and evaluators with scratch space of their own."""
 
     def __init__(self, snapshots: Snapshots, build: Callable[[], dict[int, Evaluator]]) -> None:
@@ -36,8 +36,8 @@ class Desk:
             return {every: self._evaluators[every](self.snapshots, chosen) for every, chosen in slots.items()}
 
 
-class Desks:
-    def __init__(self, own: Desk, others: Sequence[Desk]) -> None:
+class EvaluationThreads:
+    def __init__(self, own: Workspace, others: Sequence[Workspace]) -> None:
         self._own, self._others = own, others
         self._pool = ThreadPoolExecutor(len(others)) if others else None
 
@@ -47,8 +47,8 @@ class Desks:
         return self._own.snapshots
 
     def evaluate(self, slots: dict[int, slice], is_full: bool) -> Future[Evaluated]:
-        """A full batch goes to a free desk, in exchange for its room. Any other is evaluated now."""
-        free = next((desk for desk in self._others if not desk.latest or desk.latest.done()), None)
+        """A full batch goes to a free thread, in exchange for its room. Any other is evaluated now."""
+        free = next((each for each in self._others if not each.latest or each.latest.done()), None)
         if self._pool and free and is_full:
             free.snapshots, self._own.snapshots = self._own.snapshots, free.snapshots
             free.latest = self._pool.submit(free.evaluate, slots)

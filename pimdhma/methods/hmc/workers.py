@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pimdhma.methods.hmc.ensemble import Ensemble, Group
+from pimdhma.methods.hmc.ensemble import Ensemble
 from pimdhma.methods.hmc.plan import HmcPlan
+from pimdhma.methods.hmc.sampler import Group
+from pimdhma.models.base import Model
 from pimdhma.parallel.worker import LocalWorker
 
 _Result = TypeVar("_Result")
@@ -19,7 +21,7 @@ _Result = TypeVar("_Result")
 Work = Callable[[Ensemble, Any, Group], _Result]
 
 
-class Crew:
+class ChainWorkers:
     def __init__(self, ensemble: Ensemble, size: int) -> None:
         """`size` counts this process."""
         self._ensemble, self._size = ensemble, size
@@ -30,7 +32,7 @@ class Crew:
         """Once the kernels are in the cache."""
         for _ in range(self._size - 1):
             self._starting.append(LocalWorker(1))
-            self._starting[-1].submit(_set_up, self._ensemble.plan)
+            self._starting[-1].submit(_set_up, self._ensemble.plan, self._ensemble.setting.model.maker())
 
     def close(self) -> None:
         for worker in self._starting + self._ready:
@@ -63,8 +65,8 @@ def _work(ensemble: Ensemble, work: Work[_Result], shared: Any, groups: Sequence
 _held: list[Ensemble] = []
 
 
-def _set_up(plan: HmcPlan) -> None:
-    _held.append(Ensemble(plan, None))
+def _set_up(plan: HmcPlan, make_model: Callable[[], Model]) -> None:
+    _held.append(Ensemble(plan, make_model()))
     _held[0].compile()
 
 

@@ -1,8 +1,8 @@
-"""What a checkpoint holds. Analysis reads the `Reference` and the `Summary` from there too."""
+"""The parts of a `phonon-hmc` checkpoint."""
 
-import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from pimdhma.common.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """Numbers and arrays that go to a checkpoint under their own names."""
+    """Numbers and arrays that go to a checkpoint, under the names that `schema` gives them."""
 
     def __post_init__(self) -> None:
         # Sums round differently in another memory order, and a checkpoint gives back C's.
@@ -20,22 +20,8 @@ class Saved:
             if isinstance(value, np.ndarray) and not value.flags.c_contiguous:
                 object.__setattr__(self, name, np.ascontiguousarray(value))
 
-    def packed(self, prefix: str) -> dict[str, Floats]:
-        return {f"{prefix}/{name}": np.atleast_1d(np.asarray(value, float)) for name, value in vars(self).items()}
-
     def equals(self, other: Self) -> bool:
         return self is other or all(np.array_equal(value, getattr(other, name)) for name, value in vars(self).items())
-
-    @classmethod
-    def unpacked(cls, state: Mapping[str, Floats], prefix: str) -> Self:
-        """A field with a default may be missing."""
-        kinds: dict[str, Any] = {
-            field.name: field.type
-            for field in dataclasses.fields(cls)
-            if f"{prefix}/{field.name}" in state or field.default is dataclasses.MISSING
-        }
-        found = {name: state[f"{prefix}/{name}"] for name in kinds}
-        return cls(**{name: kinds[name](a[0]) if kinds[name] in (int, float) else a for name, a in found.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +74,9 @@ class Tuning(Saved):
 
     kicks: int  # force passes in a move
     force_noise: float  # over the size of a thermal force
-    first: Floats  # (estimators, parameters, 4)
-    second: Floats  # (estimators, pairs of parameters, 4)
-    coupling: Floats  # (4,)
+    first_multiples: Floats  # (estimators, parameters, 4)
+    second_multiples: Floats  # (estimators, pairs of parameters, 4)
+    coupling_multiples: Floats  # (4,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,3 +95,65 @@ class Summary(Saved):
     static_second: Floats
     static_deformation: Floats
     static_roughness: float = 0.0  # the relative change of its stiffness in the volume with twice the step in strain
+    shears: int = 0  # how many of the last generators break the symmetry, and so are never relaxed
+
+
+class Stage(IntEnum):
+    START = 0
+    SETTLE = 1  # from the sites, with a lenient test
+    FIT = 2  # until the reference stops changing
+    CELL = 3  # Newton's steps toward the pressure
+    FINAL_FIT = 4  # also of the slopes, and the last step of the cell
+    FIRST = 5  # the multiples of the controls in first derivatives
+    SECOND = 6  # and in second derivatives
+    PRODUCTION = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Progress(Saved):
+    rounds: int = 0
+    stage: int = Stage.START
+    entered: int = 0  # the round at which this stage began
+    unsettled: int = 0  # its first rounds, which are lenient and teach nothing
+    repeats: int = 0  # of this kind of stage
+
+
+@dataclass(frozen=True, eq=False)
+class Sums(Saved):
+    """Over chains. After the value at this cell comes its slope in each strain, if those are being fitted."""
+
+    counts: Floats  # (2,): of two halves of the chains, whose agreement shows how much of a regression is noise
+    position: Floats  # (modes,), from the centre
+    forces: Floats  # (1 + strains, modes)
+    bond_hessians: Floats  # (1 + strains, bonds, d, d)
+    spreads: Floats  # (2, cells, modes, modes): <x xᵀ> of each half; empty for a built-in model
+    responses: Floats  # (2 + strains, cells, modes, modes): <F xᵀ> of each half, and then its slopes
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(*(ours + theirs for ours, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Observations(Saved):
+    """What a stage of equilibration has recorded so far. Each is (entries, moves), or None."""
+
+    energy_errors: Floats | None = None  # of each move; one entry
+    force_squares: Floats | None = None  # Q; one entry
+    slopes: Floats | None = None  # Â for each parameter, before any control
+    controls: Floats | None = None
+    samples: Floats | None = None  # the `Parameters.columns` of the one estimator that is sampled, or of the first
+    other_samples: Floats | None = None  # of the second
+    responses: Floats | None = None  # `Summary.third` and `.mass_response`, flat
+    coupled: Floats | None = None  # βW̄ and the controls of the coupling integral's chains
+
+    def __add__(self, later: "Observations") -> "Observations":
+        both = zip(vars(self).values(), vars(later).values(), strict=True)
+        return Observations(*(b if a is None else a if b is None else np.hstack([a, b]) for a, b in both))
+
+
+@dataclass(frozen=True, eq=False)
+class Tallies(Saved):
+    """What production keeps besides its samples."""
+
+    latest: Floats | None = None  # (entries, chains): each chain's last sample, which a rejected move repeats
+    site_batches: Floats | None = None  # see `sites.empty_sums`

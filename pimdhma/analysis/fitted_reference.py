@@ -1,4 +1,4 @@
-"""What the equilibration of a `phonon-hmc` output froze, and the mean structure that its production found."""
+"""The harmonic reference and the cell that the equilibration of a `phonon-hmc` output ended with."""
 
 from functools import cached_property
 from typing import Any
@@ -6,39 +6,43 @@ from typing import Any
 import numpy as np
 
 from pimdhma.analysis.thermodynamics import StatePoint, species_labels
-from pimdhma.builders.system import build_system
+from pimdhma.builders.system import build_system, thermal_of
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy, mesh
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.free_energy import Derivatives
 from pimdhma.harmonic.symmetry import Symmetry
-from pimdhma.methods.hmc import sites
-from pimdhma.methods.hmc.averages import Weight, kappa
-from pimdhma.methods.hmc.parameters import Parameters, thermal_of
-from pimdhma.methods.hmc.state import Reference, Summary
+from pimdhma.sampling import schema, sites
+from pimdhma.sampling.averages import Weight, kappa
+from pimdhma.sampling.parameters import Parameters
+from pimdhma.sampling.state import Reference, Summary, Tallies, Tuning
 from pimdhma.storage.reader import Output
 from pimdhma.system.pairs import all_bonds
 
 
-class Frozen:
+class FittedReference:
     def __init__(self, output: Output) -> None:
         self._output, deck, state = output, output.deck, output.checkpoint()[2]
-        self.reference, self.summary = Reference.unpacked(state, "reference"), Summary.unpacked(state, "summary")
-        self.kicks, self._site_sums = int(state["tuning/kicks"][0]), state.get("records/sites", np.empty((0, 2, 1)))
-        self.thermal, given, summary = thermal_of(deck, output.structure), output.structure, self.summary
+        self.reference, self.summary = schema.unpacked(state, Reference), schema.unpacked(state, Summary)
+        self.tuning, self.tallies = schema.unpacked(state, Tuning), schema.unpacked(state, Tallies)
+        self._site_sums = np.empty((0, 2, 1)) if self.tallies.site_batches is None else self.tallies.site_batches
+        self.thermal, given, generators = thermal_of(deck, output.structure), output.structure, self.summary.generators
         self.structure = given.deformed(self.reference.deformation) if given.is_crystal else given
         self.parameters = Parameters(
-            len(summary.generators), len(given.names), deck.wants_expansion, not self.thermal.classical
+            strains=len(generators),
+            relaxed=len(generators) - self.summary.shears,
+            species=len(given.names),
+            expansion=deck.wants_expansion,
+            quantum=not self.thermal.classical,
         )
         self.point = StatePoint(
             given,
             self.reference.deformation,
-            summary.generators,
+            generators,
             self.parameters,
             self.thermal.beta,
             deck["state.pressure"],
-            summary.third,
-            summary.mass_response,
+            deck.physical,
         )
         basis = Basis(given, self.reference.hessian)
         changes = [*self.reference.hessian_slopes, *free_energy.mass_slopes(given, self.reference.hessian)]
@@ -58,7 +62,7 @@ class Frozen:
     def size_correction(self) -> tuple[Derivatives, float]:
         """See `mesh.size_correction`."""
         output, reference = self._output, self.reference
-        if output.deck.external:
+        if not reference.bond_hessians.size:
             operators = np.concatenate([reference.hessian[None], reference.hessian_slopes])
             constants = mesh.ForceConstants.of_supercell(self.structure, operators)
         else:

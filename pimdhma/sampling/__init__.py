@@ -1,0 +1,1 @@
+"""What a sampler writes and analysis reads: parameters, samples, and the state in a checkpoint."""
