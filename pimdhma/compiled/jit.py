@@ -28,6 +28,7 @@ from pimdhma.common.messages import log
 # Kernels allocate nothing, so reference counting (the NRT) is only overhead.
 OPTIONS = {"error_model": "numpy", "_nrt": False}
 INLINE = {"forceinline": True, **OPTIONS}
+_FORMULA_FILES = ("potentials.py", "elementary.py", "formulas.py", "fitted.py")
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -68,7 +69,7 @@ def _source_hash() -> str:
     for source in sorted(package.rglob("*.py")):
         content = source.read_bytes()
         # Kernels are built from the modules that use this package's tools, and from those with formulas.
-        if b"pimdhma.compiled" in content or source.name in ("potentials.py", "elementary.py", "formulas.py"):
+        if b"pimdhma.compiled" in content or source.name in _FORMULA_FILES:
             digest.update(content)
     return digest.hexdigest()
 

@@ -1,0 +1,1 @@
+"""A cheap model that is fitted to a few true force calls."""
