@@ -11,7 +11,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import HMC
 from pimdhma.driver import study
 from pimdhma.driver.inputs import DeckSource, load
-from pimdhma.driver.job import probed
+from pimdhma.driver.set_up import probed
 from pimdhma.forces.connect import connect
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.plan import Plan

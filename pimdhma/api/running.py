@@ -10,13 +10,12 @@ from pimdhma.analysis.result import Result
 from pimdhma.api.analysing import analyze
 from pimdhma.api.options import option
 from pimdhma.common.errors import InputError
-from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import Sweep
 from pimdhma.deck.values import Count, Duration
-from pimdhma.driver import study
-from pimdhma.driver.ase_objects import load_with_objects, run_with_calculator
+from pimdhma.driver.ase_objects import load_with_objects
+from pimdhma.driver.deck_run import run_deck
 from pimdhma.driver.inputs import DeckSource, PathLike
-from pimdhma.driver.job import Options, run_job
+from pimdhma.driver.options import Options
 from pimdhma.parallel.mpi import launched_ranks, ranks
 from pimdhma.parallel.stopping import Stop
 
@@ -61,29 +60,12 @@ def run(
             options = replace(options, workers=workers, cores=cores)
         loaded, calculator = load_with_objects(deck, overrides, atoms, calculator)
         path = _output_path(deck, output, isinstance(loaded, Sweep), overwrite)
-        if isinstance(loaded, Sweep) and task is None and calculator is None:
-            return analyze(study.run_sweep(loaded, path, options))
-        jobs = _jobs(loaded, path, task)
-        if len(options.workers) > 1 and jobs[0][0].kind not in ("ase", "lammps"):
-            raise InputError(
-                '--mpi shares out the points of a sweep, or the beads of kind = "ase" or "lammps"; '
-                "use --threads for this deck"
-            )
-        if calculator is None:
-            run_job(*jobs[0], options)
-        else:
-            run_with_calculator(jobs, calculator, options)
-    return analyze([path for _, path in jobs])
-
-
-def _jobs(loaded: Deck | Sweep, path: Path, task: int | None) -> list[tuple[Deck, Path]]:
-    if isinstance(loaded, Deck):
-        if task:
+        if isinstance(loaded, Sweep):
+            task = option("task", task, Count(0, len(loaded.points) - 1))
+        elif task:
             raise InputError(f"--task {task}: this deck has no [sweep], so its only task is 0")
-        return [(loaded, path)]
-    tasks = study.list_tasks(loaded)
-    chosen = tasks if task is None else [tasks[option("task", task, Count(0, len(tasks) - 1))]]
-    return study.seeded_jobs(loaded, chosen, path)
+        paths = run_deck(loaded, path, options, task, calculator)
+    return analyze(paths)
 
 
 def _output_path(deck: DeckSource, output: PathLike | None, is_sweep: bool, overwrite: bool) -> Path:

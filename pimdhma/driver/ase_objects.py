@@ -3,7 +3,7 @@
 import contextlib
 import io
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import Sweep
 from pimdhma.driver.inputs import DeckSource, load, written_keys
-from pimdhma.driver.job import Options, run_job
+from pimdhma.driver.options import Job
 from pimdhma.driver.resume import continued_deck
 from pimdhma.forces import objects
 from pimdhma.forces.calculator import is_calculator
@@ -61,16 +61,12 @@ def _as_file(atoms: Any) -> bytes:
     return text.getvalue().encode()
 
 
-def run_with_calculator(jobs: Sequence[tuple[Deck, Path]], calculator: Any, options: Options) -> None:
-    """One after another, since there is one object."""
-    for_workers = len(options.workers) > 1 or any(deck["model.workers"] > 1 for deck, _ in jobs)
-    with objects.lending(calculator, for_workers):
-        for deck, path in jobs:
-            options.stop.check()
-            found = objects.fingerprint(calculator, build_system(deck).structure)
-            if not options.overwrite:
-                found = _known_fingerprint(deck, path, found)
-            run_job(deck.updated({objects.FINGERPRINT: found}), path, options)
+def with_fingerprint(job: Job, calculator: Any, overwrite: bool) -> Job:
+    """With the key by which its output knows this calculator again."""
+    found = objects.fingerprint(calculator, build_system(job.deck).structure)
+    if not overwrite:
+        found = _known_fingerprint(job.deck, job.path, found)
+    return job._replace(deck=job.deck.updated({objects.FINGERPRINT: found}))
 
 
 def _known_fingerprint(deck: Deck, path: Path, found: list[float]) -> list[float]:

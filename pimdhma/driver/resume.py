@@ -8,6 +8,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import Role
 from pimdhma.deck.keys import key_named
 from pimdhma.deck.values import show
+from pimdhma.forces.objects import FINGERPRINT
 from pimdhma.methods.choice import resolve
 from pimdhma.sampling.layout import Status
 from pimdhma.storage.reader import Output
@@ -54,6 +55,8 @@ def _not_defaults(deck: Deck, dropped: list[str], output: Output) -> list[str]:
 
 
 def _difference(name: str, old: Deck, new: Deck) -> str:
+    if name == FINGERPRINT:
+        return "one run takes its forces from a calculator object, which only Python can pass, and the other does not"
     before, now = (show(deck.values[name]) if name in deck else "not set" for deck in (old, new))
     if before == now:
         return f"the content of {now if key_named(name).type.label == 'file' else 'a file that it names'} has changed"

@@ -11,10 +11,10 @@ from pathlib import Path
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped
 from pimdhma.common.messages import log
-from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import Sweep
 from pimdhma.deck.sweep import Point
-from pimdhma.driver.job import Options, is_finished, run_job
+from pimdhma.driver.job import is_finished, run_job
+from pimdhma.driver.options import Job, Options
 from pimdhma.forces.sockets import has_own_socket
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.plan import Plan
@@ -75,7 +75,7 @@ def _seed(sweep: Sweep, folder: Path) -> int:
         raise InputError(f"{path} must hold the sweep's seed; restore it, or set run.seed") from None
 
 
-def seeded_jobs(sweep: Sweep, tasks: Sequence[Task], folder: Path) -> list[tuple[Deck, Path]]:
+def seeded_jobs(sweep: Sweep, tasks: Sequence[Task], folder: Path) -> list[Job]:
     """Makes the folder."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -83,17 +83,17 @@ def seeded_jobs(sweep: Sweep, tasks: Sequence[Task], folder: Path) -> list[tuple
     except OSError as error:
         raise InputError(f"cannot use {folder} as the folder of a sweep: {error.strerror}") from None
     log.info(f"Sweep into {folder}, with seed {seed}.")
-    return [(task.point.seeded(seed), folder / task.point.file_name) for task in tasks]
+    return [Job(task.point.seeded(seed), folder / task.point.file_name, folder) for task in tasks]
 
 
-def _run_point(deck: Deck, path: Path, cores: int, overwrite: bool) -> None:
+def _run_point(job: Job, cores: int, overwrite: bool) -> None:
     """In a worker. Its lines carry the point's name."""
     handler = logging.StreamHandler()
     handler.addFilter(lambda record: record.getMessage().startswith(("Compiling", "step")))
-    handler.setFormatter(logging.Formatter(f"{path.stem}: %(message)s"))
+    handler.setFormatter(logging.Formatter(f"{job.path.stem}: %(message)s"))
     log.handlers, log.level = [handler], logging.INFO
     with Stop().listening() as stop:
-        run_job(deck, path, Options(stop, cores=cores, overwrite=overwrite, progress=PlainProgress(first=60)))
+        run_job(job, Options(stop, cores=cores, overwrite=overwrite, progress=PlainProgress(first=60)))
 
 
 class SweepFailed(RunError):
@@ -104,29 +104,28 @@ class SweepFailed(RunError):
         self.finished = finished
 
 
-def run_sweep(sweep: Sweep, folder: Path, options: Options) -> list[Path]:
-    with options.stop.at_once():
-        tasks = list_tasks(sweep)
+def run_in_workers(jobs: Sequence[Job], tasks: Sequence[Task], options: Options) -> None:
+    """All the points of a sweep."""
     waiting, finished, refusals = [], [], []
-    for deck, path in seeded_jobs(sweep, tasks, folder):
+    for job in jobs:
         try:
-            if not options.overwrite and is_finished(deck, path):
-                finished.append(path)
+            if not options.overwrite and is_finished(job.deck, job.path):
+                finished.append(job.path)
             else:
-                waiting.append((deck, path))
+                waiting.append(job)
         except InputError as error:
             refusals.append(str(error))
     if refusals:
         raise InputError(refusals[0] + (f"\n{len(refusals) - 1} more points are refused too" if refusals[1:] else ""))
     with contextlib.ExitStack() as stack:
-        cores, workers = options.threads or options.cores or machine.available_cores(), list(options.workers)
+        cores, workers = options.usable_cores, list(options.workers)
         if waiting and not workers:
-            count = max(1, min(len(waiting), cores // (waiting[0][0]["model.workers"] or 1)))
+            count = max(1, min(len(waiting), cores // (waiting[0].deck["model.workers"] or 1)))
             largest = max(task.plan.memory_bytes() for task in tasks if task.plan)
             count = max(1, min(count, int(machine.available_memory() // largest)))
             cores = max(1, cores // count)
             workers = [stack.enter_context(contextlib.closing(LocalWorker(cores))) for _ in range(count)]
-        if any(deck.kind == "socket" and not has_own_socket(deck) for deck, _ in waiting):
+        if any(job.deck.kind == "socket" and not has_own_socket(job.deck) for job in waiting):
             workers = workers[:1]
         log.info(f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time.")
         failures, stopped = _dispatch(waiting, workers, cores, options, finished, len(tasks))
@@ -138,11 +137,10 @@ def run_sweep(sweep: Sweep, folder: Path, options: Options) -> list[Path]:
         )
     if failures:
         raise SweepFailed(f"{len(failures)} of {len(tasks)} points failed:{summary}", finished)
-    return finished
 
 
 def _dispatch(
-    waiting: list[tuple[Deck, Path]],
+    waiting: list[Job],
     workers: Sequence[Worker],
     cores: int,
     options: Options,
@@ -154,11 +152,10 @@ def _dispatch(
     busy: dict[Worker, Path] = {}
     while busy or (waiting and not stopping):
         while idle and waiting and not stopping:
-            worker, (deck, path) = idle.pop(), waiting.pop(0)
+            worker, (deck, path, _) = idle.pop(), waiting.pop(0)
             log.info(f"{path.stem}: started")
-            worker.submit(
-                _run_point, replace(deck, folder=deck.folder.absolute()), path.absolute(), cores, options.overwrite
-            )
+            job = Job(replace(deck, folder=deck.folder.absolute()), path.absolute(), path.parent.absolute())
+            worker.submit(_run_point, job, cores, options.overwrite)
             busy[worker] = path
         wait(list(busy), patient=True)
         stop_now = bool(options.stop.reason)

@@ -27,6 +27,16 @@ from pimdhma.system.structure import Structure
 def connect(
     deck: Deck, structure: Structure, stop: Stop, cores: int, workers: Sequence[Worker] = ()
 ) -> Iterator[ForcePool]:
+    """`started_pool`, and the proof of its forces."""
+    with started_pool(deck, structure, stop, cores, workers) as pool:
+        verify(deck, structure, pool)
+        yield pool
+
+
+@contextlib.contextmanager
+def started_pool(
+    deck: Deck, structure: Structure, stop: Stop, cores: int, workers: Sequence[Worker] = ()
+) -> Iterator[ForcePool]:
     """Calculators and LAMMPS run in `workers` if there are any, and else in `model.workers` new processes."""
     require_ase(f'model.kind = "{deck.kind}"')
     count = deck["model.workers"]
@@ -35,6 +45,7 @@ def connect(
         threads = 1  # Idle OpenMP threads spin, which on a busy node makes every call ten times slower.
     with contextlib.ExitStack() as stack:
         sources: Sequence[Source]
+        notes: Sequence[str] = ()
         if deck.kind == "socket":
             sources = stack.enter_context(connected_clients(deck, structure, stop, threads))
         elif loan and (len(workers) or count) == 1:
@@ -43,11 +54,11 @@ def connect(
             make, scratch = _engine_maker(deck, structure, loan), scratch_parent(deck)
             workers = workers or [stack.enter_context(contextlib.closing(LocalWorker(threads))) for _ in range(count)]
             sources, notes = host(workers, make, scratch, stop)
-            for note in notes:
-                log.info(note)
         pool = ForcePool(sources, stop, deck["model.timeout"], deck["model.stress"])
         pool.calls = objects.FINGERPRINT_CALLS if loan else 0
-        verify(deck, structure, pool)
+        pool.warnings += [note for note in notes if " Mend: " in note]
+        for note in notes:
+            log.warning(f"Warning: {note}") if note in pool.warnings else log.info(note)
         yield pool
 
 

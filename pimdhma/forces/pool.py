@@ -1,12 +1,13 @@
 """Shares configurations out among the sources of forces."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from pimdhma.common.arrays import Floats
+from pimdhma.common.arrays import Floats, Ints
 from pimdhma.common.errors import RunError
+from pimdhma.forces.recall import Answered, Recall
 from pimdhma.forces.source import BURST_SECONDS, Answers, Source
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import wait
@@ -19,7 +20,10 @@ class ForcePool:
     def __init__(self, sources: Sequence[Source], stop: Stop, timeout: float | None, use_stress: bool = True) -> None:
         self._sources, self._stop, self._timeout, self._use_stress = sources, stop, timeout, use_stress
         self.has_stress = False
-        self.calls = 0  # configurations evaluated
+        self.calls = 0  # configurations evaluated, or recalled
+        self.recall = Recall()
+        self.on_answers: Callable[[Answered], None] = lambda new: None  # told of each new answer at once
+        self.site_virial: Floats | None = None  # in eV: from the first call, which is on the sites
         self.force_noise = 0.0  # in eV/Å: the scatter of one component of a force
         self.site_energy, self.energy_noise = np.nan, 0.0  # in eV: of the supercell, with its atoms on their sites
         self.call_seconds = 0.0  # that one source took for one configuration
@@ -44,9 +48,29 @@ class ForcePool:
         return energy, (forces.take(np.argsort(order), axis=1) / roots).reshape(x.shape), virial
 
     def at_positions(self, supercell: Floats, positions: Floats) -> Answers:
-        """For positions (rows, atoms, 3) in the user's order, just as they are. Row r goes to source r mod `size`."""
+        """For positions (rows, atoms, 3) in the user's order, just as they are."""
+        found = np.empty(len(positions)), np.empty(positions.shape), np.empty((len(positions), 3, 3))
+
+        def note(rows: Ints, answers: Answers) -> None:
+            for array, values in zip(found, self._checked(answers, positions.shape[1]), strict=True):
+                array[rows] = values
+            self.calls += len(rows)
+
+        known = self.recall.take(supercell, positions)
+        for row, (energy, forces, virial) in known.items():
+            note(np.array([row]), (np.array([energy]), forces[None], virial[None]))
+        missing = np.array([row for row in range(len(positions)) if row not in known], int)
+        for rows, answers in self._answers(supercell, positions[missing] if known else positions):
+            note(missing[rows], answers)
+            if self.recall.is_news(new := Answered(supercell, positions[missing[rows]], answers)):
+                self.on_answers(new)
+        if self.site_virial is None:
+            self.site_virial = found[2][0].copy()
+        return found
+
+    def _answers(self, supercell: Floats, positions: Floats) -> Iterator[tuple[slice, Answers]]:
+        """As they come. Row r goes to source r mod `size`."""
         rows, count = len(positions), self.size
-        energy, forces, virial = np.empty(rows), np.empty(positions.shape), np.empty((rows, 3, 3))
         busy: dict[Source, tuple[int, float]] = {}
 
         def start(row: int) -> None:
@@ -63,18 +87,16 @@ class ForcePool:
         while busy:
             if all(source.fileno() >= 0 for source in busy) or not any(source.ready() for source in busy):
                 wait(list(busy))
-            self._stop.check()
             for source, (row, deadline) in list(busy.items()):
                 if source.ready():
                     answers = source.receive()
                     done = slice(row, row + count * len(answers[0]), count)
-                    energy[done], forces[done], virial[done] = self._checked(answers, positions.shape[1])
-                    self.calls += len(answers[0])
                     del busy[source]
                     start(done.stop)
+                    yield done, answers
                 elif time.monotonic() > deadline:
                     raise RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
-        return energy, forces, virial
+            self._stop.check()
 
     def _checked(self, answers: Answers, atoms: int) -> Answers:
         energy, forces, virial = answers

@@ -33,4 +33,5 @@ def displaced_hessian(structure: Structure, evaluate: Evaluate, step: float) -> 
 def displaced_statics(structure: Structure, evaluate: Evaluate, step: float) -> Statics:
     energy, forces, virial = evaluate(np.zeros((1, structure.coordinates)))
     constants = displaced_hessian(structure, evaluate, step)
-    return Statics(float(energy[0]), structure.cell_mean(forces[0]), *constants, bool(np.isfinite(virial).all()))
+    has_virial = bool(np.isfinite(virial).all())
+    return Statics(float(energy[0]), structure.cell_mean(forces[0]), *constants, has_virial, virial[0])

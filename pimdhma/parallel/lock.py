@@ -4,11 +4,13 @@ import contextlib
 import errno
 import fcntl
 import os
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import log
+from pimdhma.parallel.stopping import Stop
 
 
 def companion(path: Path, suffix: str) -> Path:
@@ -41,11 +43,28 @@ def _take_both(descriptor: int) -> tuple[bool | None, bool | None]:
     return by_fcntl, by_flock
 
 
+class InUse(InputError):
+    """Another run holds the lock."""
+
+
+@contextlib.contextmanager
+def in_turn(path: Path, stop: Stop) -> Iterator[None]:
+    """`exclusive`, once whoever holds the lock is done."""
+    with contextlib.ExitStack() as stack:
+        while True:
+            with contextlib.suppress(InUse):
+                stack.enter_context(exclusive(path))
+                break
+            stop.check()
+            time.sleep(0.05)
+        yield
+
+
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Locks a file beside `path`: a lock on the file itself would shut out readers that use plain h5py."""
     lock, claim = companion(path, "lock"), object()
-    in_use = InputError(f"{path} is in use by another run; wait for that one, or choose another name")
+    in_use = InUse(f"{path} is in use by another run; wait for that one, or choose another name")
     if _held.setdefault(name := os.path.realpath(lock), claim) is not claim:
         raise in_use
     with contextlib.ExitStack() as stack:

@@ -10,9 +10,18 @@ from pimdhma.common.arrays import Floats, Ints
 from pimdhma.sampling.layout import Status
 
 FORMAT = "pimdhma"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NO_STRESS = "no-stress"  # the code of the stored warning that voids the samples of the pressure
 SLOTS = ("checkpoint/0", "checkpoint/1")
+# The stored name of each field of `Statics`. `sampling.schema` has those of a checkpoint.
+STATICS = {
+    "energy": "energy",
+    "forces": "forces",
+    "self_constants": "self_constants",
+    "hessian": "hessian",
+    "has_virial": "has_virial",
+    "virial": "virial",
+}
 
 
 class Header(NamedTuple):

@@ -14,7 +14,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import load_text
 from pimdhma.harmonic.ring import Ring
-from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, Header, state_checksum
+from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, STATICS, Header, state_checksum
 from pimdhma.system.statics import Statics
 from pimdhma.system.structure import Structure
 
@@ -124,7 +124,8 @@ class Output:
 
     def statics(self) -> Statics:
         with _blaming(self.path):
-            return Statics(**{name: self._file[f"statics/{name}"][()] for name in Statics.__dataclass_fields__})
+            stored = self._file["statics"]
+            return Statics(**{field: stored[name][()] for field, name in STATICS.items() if name in stored})
 
     def fitted_squared_frequencies(self) -> Floats | None:
         """Of the phonon reference, once equilibration has fitted it."""

@@ -22,7 +22,7 @@ from pimdhma.common.version import VERSION
 from pimdhma.deck.deck import Deck
 from pimdhma.methods.plan import Plan
 from pimdhma.sampling.layout import Layout
-from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, Header
+from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, STATICS, Header
 
 _PAGE = 4096
 
@@ -135,7 +135,7 @@ def _describe(file: h5py.File, contents: Contents) -> None:
         file[f"structure/{name}"] = getattr(structure, name)
     for name, array in structure.site_arrays.items():
         file[f"structure/site_arrays/{name}"] = array
-    for name, value in vars(statics).items():
-        file[f"statics/{name}"] = value
+    for field, name in STATICS.items():
+        file[f"statics/{name}"] = getattr(statics, field)
     file["statics/einstein_frequencies"] = plan.frequencies
     file["statics/squared_frequencies"] = plan.squared_frequencies

@@ -1,7 +1,7 @@
 """The static lattice: its forces and force constants, and the way to its minimum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Statics:
     self_constants: Floats  # (modes,): the diagonal of `hessian`
     hessian: Floats  # mass-weighted force constants (see `phonons`); empty if the unit cell is too large
     has_virial: bool
+    virial: Floats = field(default_factory=lambda: np.full((3, 3), np.nan))  # of outside forces, to know them again
 
     def einstein_squares(self, structure: Structure) -> Floats:
         """(species,): ω² of an atom that moves alone. It may be negative."""

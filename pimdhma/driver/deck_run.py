@@ -1,0 +1,44 @@
+"""Runs a deck, by the one route that a single point, a whole sweep and a task of a job array all take."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+from pimdhma.common.errors import InputError
+from pimdhma.deck.deck import Deck
+from pimdhma.deck.load import Sweep
+from pimdhma.driver import study
+from pimdhma.driver.ase_objects import with_fingerprint
+from pimdhma.driver.job import run_job
+from pimdhma.driver.options import Job, Options
+from pimdhma.driver.set_up import remove_shared_set_up
+from pimdhma.forces import objects
+
+
+def run_deck(loaded: Deck | Sweep, output: Path, options: Options, task: int | None, calculator: Any) -> list[Path]:
+    """Returns the files of the points that were asked for: all of them, or only that of a valid `task`."""
+    tasks, jobs = [], [Job(loaded, output)] if isinstance(loaded, Deck) else []
+    if isinstance(loaded, Sweep):
+        with options.stop.at_once():
+            tasks = study.list_tasks(loaded)
+        jobs = study.seeded_jobs(loaded, tasks, output)
+    chosen = jobs if task is None else [jobs[task]]
+    # There is only one of a calculator object, so that its points go one after another.
+    in_workers = bool(tasks) and task is None and calculator is None
+    if len(options.workers) > 1 and not in_workers and chosen[0].deck.kind not in ("ase", "lammps"):
+        raise InputError(
+            '--mpi shares out the points of a sweep, or the beads of kind = "ase" or "lammps"; '
+            "use --threads for this deck"
+        )
+    for_workers = len(options.workers) > 1 or any((job.deck["model.workers"] or 1) > 1 for job in chosen)
+    with contextlib.nullcontext() if calculator is None else objects.lending(calculator, for_workers):
+        if in_workers:
+            study.run_in_workers(chosen, tasks, options)
+        for job in () if in_workers else chosen:
+            if calculator is not None:
+                options.stop.check()
+                job = with_fingerprint(job, calculator, options.overwrite)
+            run_job(job, options)
+    if tasks and task is None:
+        remove_shared_set_up(output)
+    return [job.path for job in chosen]
