@@ -27,12 +27,34 @@ _set_option = click.option(
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
+class _Command(click.Command):
+    def invoke(self, context: click.Context) -> Any:
+        """Keeps standard output for `_print`. Whatever else is written there goes to standard error.
+
+        This is never undone, since compiled libraries flush their buffers as late as the exit.
+        """
+        context.obj, sys.stdout = sys.stdout, sys.stderr
+        with contextlib.suppress(AttributeError, OSError):  # A stream is closed, or is no file.
+            if context.obj.fileno() == 1:
+                context.obj.flush()
+                context.obj = os.fdopen(os.dup(1), "w", encoding=context.obj.encoding, errors="backslashreplace")
+                os.dup2(2, 1)
+        return super().invoke(context)
+
+
+def _print(text: str, newline: bool = True) -> None:
+    click.echo(text, click.get_current_context().obj, nl=newline)
+
+
 class _Commands(click.Group):
+    command_class = _Command
+
     def invoke(self, context: click.Context) -> Any:
         try:
             return super().invoke(context)
         except PimdhmaError as error:
-            click.echo(f"{'Not finished' if isinstance(error, Stopped) else 'Error'}: {error}", err=True)
+            heading = "Not finished" if isinstance(error, Stopped) else "Error"
+            click.echo(f"{heading}: {error.for_command_line or error}", err=True)
             context.exit(error.exit_status)
         except MemoryError:
             raise click.ClickException("out of memory; ask for more, or lower state.beads or model.cells") from None
@@ -71,15 +93,15 @@ def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> N
     results = found if isinstance(found, list) else [found]
     warnings = tables.warning_lines(results)
     if as_json:
-        click.echo(json.dumps(found, indent=2, allow_nan=False))
+        _print(json.dumps(found, indent=2, allow_nan=False))
     elif as_csv:
-        click.echo(tables.to_csv(results), nl=False)
+        _print(tables.to_csv(results), newline=False)
     else:
-        click.echo(tables.sweep_table(results) if len(results) > 1 else tables.point_table(results[0]))
+        _print(tables.sweep_table(results) if len(results) > 1 else tables.point_table(results[0]))
         if warnings:
-            click.echo(f"\n{warnings}")
-        with contextlib.suppress(OSError):
-            if os.path.sameopenfile(1, 2):
+            _print(f"\n{warnings}")
+        with contextlib.suppress(AttributeError, OSError):
+            if os.path.sameopenfile(click.get_current_context().obj.fileno(), 2):
                 return
     if warnings:
         click.echo(warnings, err=True)
@@ -157,12 +179,12 @@ def analyze(outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as
 @_json_option
 def check(deck: str, settings: Sequence[str], as_json: bool) -> None:
     """Validate DECK, and show it resolved, with its memory and disk needs."""
-    from pimdhma.report.describe import describe_check
+    from pimdhma.report.describe import check_warnings, describe_check
 
     found = pimdhma.check(deck, overrides=_overrides(settings))
-    click.echo(json.dumps(found, indent=2) if as_json else describe_check(found))
-    for warning in found["warnings"]:
-        log.warning(f"Warning: {warning}")
+    _print(json.dumps(found, indent=2) if as_json else describe_check(found))
+    for line in check_warnings(found):
+        log.warning(line)
 
 
 @main.command()
@@ -175,12 +197,14 @@ def exact(deck: str, settings: Sequence[str], as_json: bool) -> None:
 
     found = pimdhma.exact(deck, overrides=_overrides(settings))
     results = found if isinstance(found, list) else [found]
-    click.echo(json.dumps(found, indent=2) if as_json else "\n\n".join(map(exact_table, results)))
+    _print(json.dumps(found, indent=2) if as_json else "\n\n".join(map(exact_table, results)))
 
 
 @main.command()
 @click.argument("output", metavar="OUT")
-@click.option("--structure", metavar="FILE", help="Write the mean unit cell, in any format that ASE writes.")
+@click.option(
+    "--structure", metavar="FILE", help="Write the mean unit cell, as LAMMPS data or in another of ASE's formats."
+)
 @click.option("--format", metavar="NAME", help="ASE's name for that format, if the file's name does not tell.")
 @click.option("--phonopy", metavar="FILE", help="Write the fitted force constants, as YAML that phonopy loads.")
 @_json_option
@@ -189,6 +213,6 @@ def export(output: str, as_json: bool, **options: Any) -> None:
     from pimdhma.report.describe import describe_export
 
     found = pimdhma.export(output, **options)
-    click.echo(json.dumps(found, indent=2) if as_json else describe_export(found))
+    _print(json.dumps(found, indent=2) if as_json else describe_export(found))
     for warning in found["warnings"]:
         log.warning(f"Warning: {warning}")

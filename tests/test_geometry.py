@@ -12,7 +12,8 @@ from support import ROOT
 from pimdhma.builders.crystal import build_structure
 from pimdhma.builders.supercell import size_warning
 from pimdhma.driver.inputs import load
-from pimdhma.harmonic.symmetry import Symmetry
+from pimdhma.harmonic.spectrum import vibration_squares
+from pimdhma.harmonic.symmetry import Symmetry, symmetrised
 from pimdhma.system.pairs import Interaction, find_bonds
 from pimdhma.system.potentials import LennardJones
 from pimdhma.system.statics import pair_statics
@@ -50,12 +51,24 @@ def test_slopes_in_strains_transform_as_their_strains_do(atoms):
         np.testing.assert_array_equal(of_slopes(noise[:1], generators[:1])[0], of_one(noise[0]))
 
 
-def test_symmetry_of_a_cell_that_is_not_primitive():
-    structure = structure_of(ase.build.bulk("ZnO", "wurtzite", a=3.25, c=5.2, u=0.38).repeat((3, 3, 2)))
-    symmetry, vectors = Symmetry(structure), np.random.default_rng(0).normal(size=(72, 3))
+@pytest.mark.parametrize("most_listed", [1000, 48])
+def test_symmetry_of_a_cell_that_is_not_primitive(most_listed, monkeypatch):
+    atoms = ase.build.bulk("ZnO", "wurtzite", a=3.25, c=5.2, u=0.38).repeat((3, 3, 2))
+    monkeypatch.setattr("pimdhma.harmonic.symmetry._MOST_LISTED", most_listed)
+    atoms.rattle(1e-5)
+    structure = symmetrised(structure_of(atoms))
+    symmetry, vectors = Symmetry(structure, 1e-10), np.random.default_rng(0).normal(size=(72, 3))
+    assert len(symmetry.operations) == 12 * 18
+    for cartesian, _, images, shifts in symmetry.operations:
+        translations = structure.basis @ cartesian.T - structure.basis[images] - shifts @ structure.cell
+        assert np.ptp(translations, axis=0).max() < 1e-9
     along_c = [vectors[structure.species == each, 2].mean() for each in structure.species]
-    assert len(symmetry.rotations) == 12 * 18
     np.testing.assert_allclose(symmetry.of_vectors(vectors.ravel()), np.outer(along_c, [0, 0, 1]).ravel(), atol=1e-12)
+    hessian = pair_statics(structure, [Interaction(LennardJones(1.0, 1.8), find_bonds(structure, 3.5))]).hessian
+    np.testing.assert_allclose(symmetry.of_operator(hessian), hessian, atol=1e-10)
+    expected = np.linalg.eigvalsh(hessian[0])
+    expected = np.delete(expected, np.argsort(abs(expected))[:3])
+    np.testing.assert_allclose(vibration_squares(structure, hessian), expected, atol=1e-10)
 
 
 def graphite():

@@ -105,7 +105,7 @@ def test_a_dropped_key_is_a_change():
 
 def test_a_file_that_is_not_ours_is_never_overwritten():
     Path("notes.h5").write_text("precious notes")
-    with pytest.raises(pimdhma.InputError, match="--overwrite"):
+    with pytest.raises(pimdhma.InputError, match="overwrite=True"):
         pimdhma.run(oscillator(), "notes.h5")
     assert Path("notes.h5").read_text() == "precious notes"
 

@@ -4,8 +4,9 @@ import os
 import signal
 from pathlib import Path
 
+import ase.build
 import pytest
-from support import BIN, assert_same_bits, cli, cli_json, oscillator, saved_step, start, wait_until, write
+from support import BIN, assert_same_bits, cli, cli_json, crystal, oscillator, saved_step, start, wait_until, write
 
 import pimdhma
 
@@ -91,3 +92,17 @@ def test_a_stopped_sweep_resumes(ranks):
     assert pimdhma.run("deck.toml", overrides=shorter, threads=2)["complete"]
     pimdhma.run("deck.toml", "whole", overrides=shorter, task=1)
     assert_same_bits("deck/replica=2.h5", "whole/replica=2.h5")
+
+
+def test_values_in_any_script_get_files_of_their_own_and_old_names_stay():
+    names = ["α-Ar.xyz", "β-Ar.xyz", "氩-ar.xyz", "Å.xyz"]
+    for index, name in enumerate(names):
+        ase.Atoms(cell=ase.build.bulk("Ar", a=1.56 + index / 100).cell, pbc=True, symbols="X").write(name)
+    keys = crystal(density=None, cutoff=1.4, beads=2, steps=20, equilibration=0, use=["cvir"])
+    write(keys, extra=f"[sweep]\nmodel.structure = {names}\n")
+    files = sorted(task["file"] for task in pimdhma.check("deck.toml")["tasks"])
+    assert len({name.lower() for name in files}) == 4 and "".join(files).isascii()
+    assert {"structure=-Ar.xyz_replica=1.h5", "structure=A.xyz_replica=1.h5"} < set(files)
+    results = [pimdhma.run("deck.toml", task=task) for task in range(4)]
+    assert sorted(os.listdir("deck")) == files and len({str(each["properties"]) for each in results}) == 4
+    assert {each["parameters"]["model.structure"] for each in pimdhma.analyze("deck")} == set(names)

@@ -1,9 +1,12 @@
 """The Python interface. Each function does what the command of its name does, and returns its JSON."""
 
-from pimdhma.api.analysing import analyze
-from pimdhma.api.checking import check
-from pimdhma.api.exporting import export
-from pimdhma.api.running import run
-from pimdhma.api.solving import exact
+from pimdhma.api import analysing, checking, exporting, running, solving
+from pimdhma.api.wording import for_python
+
+analyze = for_python(analysing.analyze)
+check = for_python(checking.check)
+exact = for_python(solving.exact)
+export = for_python(exporting.export)
+run = for_python(running.run)
 
 __all__ = ["analyze", "check", "exact", "export", "run"]

@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError
+from pimdhma.common.messages import said_once
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import HMC
+from pimdhma.deck.load import Sweep
+from pimdhma.deck.sweep import model_of
 from pimdhma.driver import study
 from pimdhma.driver.inputs import DeckSource, load
 from pimdhma.driver.set_up import probed
@@ -18,6 +22,9 @@ from pimdhma.methods.plan import Plan
 from pimdhma.parallel import machine
 from pimdhma.parallel.stopping import Stop
 from pimdhma.report.unit_cell import cell_facts
+from pimdhma.system.system import System
+
+_cell_facts = lru_cache(maxsize=64)(cell_facts)  # Many points of a sweep share a structure.
 
 
 def _needs(plan: Plan, call_seconds: float | None) -> dict[str, Any]:
@@ -31,7 +38,7 @@ def _needs(plan: Plan, call_seconds: float | None) -> dict[str, Any]:
             "call_seconds": call_seconds,
             "seconds": call_seconds * plan.force_calls() / plan.deck["model.workers"],
         }
-    return needs | cell_facts(plan.system.structure, plan.deck.physical)
+    return needs | _cell_facts(plan.system.structure, plan.deck.physical)
 
 
 def check(deck: DeckSource, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -43,46 +50,72 @@ def check(deck: DeckSource, *, overrides: Mapping[str, Any] | None = None) -> di
         drawn = {"run.seed"} - loaded.values.keys()
         resolved = replace(plan.deck, values={k: v for k, v in plan.deck.values.items() if k not in drawn})
         return {"deck": resolved.to_toml(), **_needs(plan, call_seconds), "warnings": plan.warnings()}
-    tasks, faults, warnings, plans = [], [], [], {}
-    for task in study.list_tasks(loaded):
-        name = task.point.file_name
-        try:
-            if task.plan is None:
-                raise InputError(task.fault)
-            if id(task.plan) not in plans:  # Replicas share a plan.
-                plans[id(task.plan)] = _plan(task.point.deck) if task.point.deck.external else (task.plan, None)
-                warnings += [f"{name}: {warning}" for warning in plans[id(task.plan)][0].warnings()]
-            plan, call_seconds = plans[id(task.plan)]
-            plan.check_resources(None)
-            tasks.append(
-                {
-                    "file": name,
-                    "beads": plan.beads,
-                    "chooses_beads": plan.deck.method == HMC and "state.beads" not in plan.deck,
-                    **_needs(plan, call_seconds),
-                }
-            )
-        except InputError as error:
-            faults.append(f"{name}: {error}")
+    return _check_sweep(loaded)
+
+
+def _check_sweep(sweep: Sweep) -> dict[str, Any]:
+    tasks, faults, warnings, memory = [], [], [], 0.0
+    probes: dict[str, tuple[System, float | None] | InputError] = {}
+    needs: dict[str, dict[str, Any]] = {}  # by the stem that replicas share
+    for task in study.list_tasks(sweep):
+        point = task.point
+        if point.replica == 1:
+            try:
+                if task.plan is None:
+                    raise InputError(task.fault)
+                plan, call_seconds = _probed_once(task.plan, point.deck, probes)
+                if plan.memory_bytes() > memory:
+                    plan.check_resources(None)
+                    memory = plan.memory_bytes()
+            except InputError as error:
+                faults.append((point.file_name, str(error)))
+                continue
+            warnings += [f"{point.file_name}: {warning}" for warning in plan.warnings()]
+            chooses_beads = plan.deck.method == HMC and "state.beads" not in plan.deck
+            needs[point.stem] = {"beads": plan.beads, "chooses_beads": chooses_beads, **_needs(plan, call_seconds)}
+        if point.stem in needs:
+            tasks.append({"file": point.file_name, **needs[point.stem]})
     totals = {name: sum(task.get(name, 0) for task in tasks) for name in ("disk_bytes", "force_calls", "seconds")}
     totals["is_shortest_run"] = any(task.get("is_shortest_run") for task in tasks)
+    messages = said_once(faults, len(faults) + len(needs))
     if totals["disk_bytes"] > machine.free_disk(Path("output")):
-        faults.append(
+        messages.append(
             f"the sweep needs {machine.format_bytes(totals['disk_bytes'])} of disk, more than is free; lower run.steps"
         )
-    if faults:
-        raise InputError(*faults)
-    memory = max(task["memory_bytes"] for task in tasks)
-    shared = cell_facts(plan.system.structure, plan.deck.physical)
-    shared = {name: value for name, value in shared.items() if all(task.get(name) == value for task in tasks)}
-    return shared | {"points": len(tasks), "tasks": tasks, "memory_bytes": memory, **totals, "warnings": warnings}
+    if messages:
+        raise InputError(*messages)
+    shared = _cell_facts(plan.system.structure, plan.deck.physical)
+    shared = {name: value for name, value in shared.items() if all(each.get(name) == value for each in needs.values())}
+    totals = {"points": len(tasks), "tasks": tasks, "memory_bytes": round(memory), **totals}
+    return shared | totals | {"warnings": warnings}
+
+
+def _probed_once(
+    plan: Plan, deck: Deck, probes: dict[str, tuple[System, float | None] | InputError]
+) -> tuple[Plan, float | None]:
+    """As `_plan`, but outside forces are tested only at the first point that has them."""
+    if not deck.external:
+        return plan, None
+    key = f"{model_of(deck)} {plan.waits_for_statics}"
+    if key not in probes:
+        try:
+            probes[key] = _probe(deck, plan)
+        except InputError as error:
+            probes[key] = error
+    if isinstance(found := probes[key], InputError):
+        raise InputError(*found.args)
+    return resolve(deck, found[0]), found[1]
 
 
 def _plan(deck: Deck) -> tuple[Plan, float | None]:
-    """With the seconds that one outside force call takes. Sockets are left alone, since they may have no client yet."""
-    system = build_system(deck)
-    plan = resolve(deck, system)
-    if not deck.external or deck.kind == "socket":
-        return plan, None
+    """With the seconds that one outside force call takes."""
+    return _probed_once(resolve(deck, build_system(deck)), deck, {})
+
+
+def _probe(deck: Deck, plan: Plan) -> tuple[System, float | None]:
+    """Sockets are left alone, since they may have no client yet."""
+    system = plan.system
+    if deck.kind == "socket":
+        return system, None
     with connect(deck.updated({"model.workers": 1}), system.structure, Stop(), machine.available_cores()) as pool:
-        return resolve(deck, probed(deck, system, pool)) if plan.waits_for_statics else plan, pool.call_seconds
+        return probed(deck, system, pool) if plan.waits_for_statics else system, pool.call_seconds

@@ -17,17 +17,15 @@ from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.key import HMC
 from pimdhma.driver.inputs import PathLike
-from pimdhma.formats.atoms import require_ase, to_atoms
+from pimdhma.formats.cell_files import format_for, write_cell
 from pimdhma.formats.phonopy_file import write_phonopy
 from pimdhma.storage.reader import looks_like_hdf5, open_output
 
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    """A draft with the same name, which ASE reads the format from. It takes the file's place only when it is whole."""
+    """A draft with the same name, which takes the file's place only when it is whole."""
     try:
-        if path.is_file() and looks_like_hdf5(path):
-            raise InputError(f"{path} is an HDF5 file, which export would destroy; choose another name")
         with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder:
             yield Path(folder, path.name)
             os.replace(Path(folder, path.name), path)
@@ -40,11 +38,16 @@ def export(
 ) -> dict[str, Any]:
     """Write a run's mean unit cell to `structure`, in an ASE `format`, and its fitted force constants to `phonopy`.
 
-    Returns the files, and what phonopy should find from the second: the frequencies in THz at the supercell's wave
+    Returns the files, the format, and what phonopy should find: the frequencies in THz at the supercell's wave
     vectors, and their F and C_V for each atom. Those leave out the static energy and the centre of mass.
     """
     if structure is None and phonopy is None:
         raise InputError("say what to write: --structure FILE, --phonopy FILE, or both")
+    for path in map(Path, filter(None, (structure, phonopy))):
+        with contextlib.suppress(OSError):  # Writing will say what is wrong.
+            if path.is_file() and looks_like_hdf5(path):
+                raise InputError(f"{path} is an HDF5 file, which export would destroy; choose another name")
+    format = None if structure is None else format_for(Path(structure), format)
     if Path(output).is_dir():
         raise InputError(f"{output} is a folder; export takes one of its .h5 files")
     with open_output(Path(output)) as opened:
@@ -59,22 +62,17 @@ def export(
         raise InputError(f"--phonopy needs physical units, and {output} has reduced ones")
     assert run.chain_report is not None
     sampled = replace(fitted.structure, basis=fitted.mean_basis())
-    if structure is not None:
+    warnings = list(run_warnings(run))
+    if structure is not None and format is not None:
         at_state = sampled.deformed(np.linalg.inv(fitted.reference.deformation) @ run.chain_report.deformation)
-        atoms, ase = to_atoms(replace(at_state, repeats=(1, 1, 1))), require_ase("--structure")
         with _replacing(Path(structure)) as draft:
-            try:
-                ase.io.write(draft, atoms, format=format, parallel=False)
-            except Exception as error:  # ASE's writers raise every kind.
-                raise InputError(
-                    f"ASE cannot write {structure} ({type(error).__name__}: {error}); name a format with --format, "
-                    "such as vasp, cif or extxyz"
-                ) from None
+            warnings += write_cell(draft, replace(at_state, repeats=(1, 1, 1)), format, run.deck.physical)
     if phonopy is not None:
         with _replacing(Path(phonopy)) as draft:
             write_phonopy(draft, sampled, fitted.reference.hessian)
     return {
         "structure": structure and os.fspath(structure),
+        "format": format,
         "phonopy": phonopy and os.fspath(phonopy),
         "mesh": list(sampled.repeats),
         "frequencies": (
@@ -82,5 +80,5 @@ def export(
         ).tolist(),
         "harmonic_free_energy": fitted.vibrations.value / fitted.thermal.beta / run.atoms,
         "harmonic_heat_capacity": float(-fitted.vibrations.second[0, 0] / run.atoms),
-        "warnings": list(run_warnings(run)),
+        "warnings": warnings,
     }

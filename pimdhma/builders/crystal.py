@@ -42,7 +42,8 @@ def build_structure(deck: Deck) -> Structure:
     if nearest_distances(structure).min() < 1e-3 * structure.spacing:
         raise InputError("model.structure: two atoms share a site (periodic images count); remove one")
     # Rounded digits would free strains that the crystal does not have. `staging-md` has no strains, and keeps its bits.
-    return symmetrised(structure) if deck.method == HMC and len(structure.basis) <= MOST_BASIS_ATOMS else structure
+    is_rounded = from_file and deck.method == HMC and len(structure.basis) <= MOST_BASIS_ATOMS
+    return symmetrised(structure) if is_rounded else structure
 
 
 def _named_lattice(deck: Deck) -> _UnitCell:
@@ -65,7 +66,7 @@ def _read_file(deck: Deck) -> _UnitCell:
     names, masses = file_species(deck, listing, subject)
     site_arrays = {name: array for name, array in listing.site_arrays.items() if array.any()}
     may_differ = listing.typed or not all(listing.symbols[label] for label in listing.labels)
-    if may_differ and deck.external and len(set(listing.labels)) > len(set(zip(names, masses, strict=True))):
+    if may_differ and deck.external and len(set(listing.labels)) > len(set(names)):
         # An outside force field may treat them differently, so symmetry must not exchange them.
         numbers = {label: number for number, label in enumerate(listing.symbols, 1)}
         site_arrays.setdefault("tags", np.array([numbers[label] for label in listing.labels]))

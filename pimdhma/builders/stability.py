@@ -1,5 +1,6 @@
 """Refuses a static lattice that is unstable."""
 
+from functools import lru_cache
 from typing import NoReturn
 
 import numpy as np
@@ -10,12 +11,14 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.formats.atoms import require_ase
 from pimdhma.harmonic.phonons import phonons, vibrations
+from pimdhma.harmonic.spectrum import vibration_squares
 from pimdhma.system.pairs import find_bonds, nearest_distances
 from pimdhma.system.structure import Structure
 from pimdhma.system.system import System
 
 _OVERLAP = 0.5  # of the mean spacing. Graphite's bonds are 0.69 of it, and only those of molecules are shorter.
 _VOLUMES = (2.0, 130.0)  # Å³ for each atom: from hydrogen at 300 GPa to a little above caesium
+_SMOOTHING_STEP = 0.03  # Å, about as far as atoms vibrate
 
 
 def static_squared_frequencies(system: System) -> Floats:
@@ -23,6 +26,14 @@ def static_squared_frequencies(system: System) -> Floats:
     if system.statics is None or not system.statics.hessian.size:
         return np.empty(0)
     return vibrations(system.structure, phonons(system.structure, system.statics.hessian)[0])
+
+
+@lru_cache(maxsize=1)  # The points of a sweep share a system.
+def _unstable_phonons(system: System) -> int:
+    if system.statics is None or not system.statics.hessian.size:
+        return 0
+    squares = vibration_squares(system.structure, system.statics.hessian)
+    return int((squares <= 1e-8 * squares.max()).sum())
 
 
 def check_stable(deck: Deck, system: System, needs_einstein: bool = True) -> None:
@@ -36,20 +47,23 @@ def check_stable(deck: Deck, system: System, needs_einstein: bool = True) -> Non
             "an atom's self force constant is not positive; "
             "raise model.density, or check the structure and the potential",
         )
-    squares = static_squared_frequencies(system)
-    if system.structure.is_crystal and squares.size and not deck["model.allow_unstable"]:
-        unstable = int((squares <= 1e-8 * squares.max()).sum())
-        if unstable:
-            _refuse(
-                deck,
-                system.structure,
-                f"{unstable} of its {squares.size} phonons have no real frequency; change the lattice, the density or "
-                "the cutoff, or set model.allow_unstable = true if vibration stabilises it",
-            )
+    if system.structure.is_crystal and not deck["model.allow_unstable"] and (unstable := _unstable_phonons(system)):
+        causes = "the structure and the potential" if deck.external else "the lattice, the density and the cutoff"
+        _refuse(
+            deck,
+            system.structure,
+            f"{unstable} of its {system.structure.coordinates - 3} phonons have no real frequency; check {causes}, "
+            "or set model.allow_unstable = true if vibration stabilises it",
+        )
 
 
 def _refuse(deck: Deck, structure: Structure, symptom: str) -> NoReturn:
     message = f"model: the lattice is mechanically unstable: {symptom}"
+    if deck.external and deck["model.difference_step"] < 0.9 * _SMOOTHING_STEP:
+        message += (
+            ". A rough potential, such as ReaxFF, a coarse table or noisy forces, can make a sound crystal look "
+            f'unstable at small displacements; for that, set model.difference_step = "{_SMOOTHING_STEP} Å"'
+        )
     if "model.structure" in deck:  # No summary of the cell is shown before this.
         kinds = zip(np.bincount(structure.species), structure.names, structure.masses, strict=True)
         atoms = ", ".join(f"{count} {name} (mass {mass:g})" for count, name, mass in kinds)

@@ -5,6 +5,7 @@ class PimdhmaError(Exception):
     """An error whose message tells the user all there is to know."""
 
     exit_status = 1
+    for_command_line = ""  # the message with its flags, once `pimdhma.api` has put keywords in their place
 
 
 class InputError(PimdhmaError):

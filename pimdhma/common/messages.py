@@ -1,9 +1,43 @@
 """The logger for progress and notes, which the command line sends to standard error; and their wording."""
 
 import logging
+import re
+from collections.abc import Iterable
 
 log = logging.getLogger("pimdhma")
+
+_FIGURE = re.compile(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?!\w)")
+_MOST_NAMED = 4
 
 
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}" + ("es" if noun.endswith("s") else "s") * (count != 1)
+
+
+def said_once(messages: Iterable[tuple[str, str]], points: int) -> list[str]:
+    """From (point, message) pairs among so many `points`: each message once, with the points that share it.
+
+    Messages that differ only in their figures are one, and are given with the figures of the first point.
+    """
+    groups: dict[str, dict[str, list[str]]] = {}
+    for point, message in messages:
+        groups.setdefault(_FIGURE.sub("#", message), {}).setdefault(point, []).append(message)
+    lines = []
+    for group in groups.values():
+        (first, own), *others = group.items()
+        names = [name for name, _ in others]
+        if all(theirs == own for _, theirs in others):
+            lines += [f"{_places([first, *names], points)}: {message}" for message in own]
+        else:
+            where = "every other point" if len(group) == points > 2 else _places(names, points)
+            lines += [f"{first}: {message}" for message in own]
+            lines[-1] += f" (Likewise, with figures of its own, at {where}.)"
+    return lines
+
+
+def _places(names: list[str], points: int) -> str:
+    if len(names) == points > 1:
+        return "every point"
+    if len(names) <= _MOST_NAMED:
+        return "; ".join(names)
+    return f"{'; '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more points"

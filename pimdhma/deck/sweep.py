@@ -21,26 +21,58 @@ _LONGEST_NAME = 150
 class Point:
     deck: Deck
     replica: int  # from 1
+    stem: str  # of its file's name, which its replicas share
 
     @property
     def identity(self) -> str:
         """What tells this point from the others, whatever their number, order or spelling."""
-        return json.dumps([sorted((name, self.deck.meaning(name)) for name in self.deck.point), self.replica])
+        return json.dumps([_meanings(self.deck), self.replica])
 
     @property
     def file_name(self) -> str:
-        swept = sorted(self.deck.point.items())
-        parts = [f"{name.partition('.')[2]}={_label(value)}" for name, value in swept]
-        name = "_".join(parts)
-        safe = re.sub(r"[^\w.=+-]", "", unicodedata.normalize("NFKD", name), flags=re.ASCII)
-        if len(safe) > _LONGEST_NAME or "/" in name:
-            safe = f"{safe[:_LONGEST_NAME]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-        return f"{safe}_replica={self.replica}.h5".lstrip("_")
+        return f"{self.stem}_replica={self.replica}.h5".lstrip("_")
 
     def seeded(self, sweep_seed: int) -> Deck:
         seed = self.deck["run.seed"] if "run.seed" in self.deck.point else sweep_seed
         digest = hashlib.sha256(f"{seed} {self.identity}".encode()).digest()
         return self.deck.updated({"run.seed": int.from_bytes(digest[:8], "big") >> 1})
+
+
+def model_of(deck: Deck) -> str:
+    """Equal for the points of one sweep that have the same system, and ask the same of its forces."""
+    swept = {name: value for name, value in deck.point.items() if name.startswith(("model.", "estimators."))}
+    return json.dumps([swept, deck.method, deck.wants_expansion])
+
+
+def _meanings(deck: Deck) -> list[tuple[str, Any]]:
+    return sorted((name, deck.meaning(name)) for name in deck.point)
+
+
+def _spelling(deck: Deck) -> str:
+    return "_".join(f"{name.partition('.')[2]}={_label(value)}" for name, value in sorted(deck.point.items()))
+
+
+def _hash(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:8]
+
+
+def _stems(decks: list[Deck]) -> list[str]:
+    """In ASCII, and distinct even where the file system ignores case.
+
+    Of values that would get one name, such as two that differ in a Greek letter, the first keeps it, and the rest gain
+    a hash. So a value that is added at the end of a list renames no file.
+    """
+    stems, taken = [], set()
+    for deck in decks:
+        name = _spelling(deck)
+        stem = re.sub(r"[^\w.=+-]", "", unicodedata.normalize("NFKD", name), flags=re.ASCII)
+        if len(stem) > _LONGEST_NAME or "/" in name:
+            stem = f"{stem[:_LONGEST_NAME]}-{_hash(name)}"
+        if stem.lower() in taken:
+            stem += "-" + _hash(json.dumps(deck.point, sort_keys=True))
+        taken.add(stem.lower())
+        stems.append(stem)
+    return stems
 
 
 def _label(value: Any) -> str:
@@ -81,10 +113,10 @@ def combinations(table: Mapping[str, Any]) -> tuple[list[dict[str, Any]], int, l
 def make_points(decks: list[tuple[Deck, dict[str, Any]]], replicas: int) -> tuple[list[Point], list[str]]:
     """From each validated deck and its swept values."""
     marked = [replace(deck, point={name: deck.values.get(name, "auto") for name in swept}) for deck, swept in decks]
-    points = [Point(deck, replica) for deck in marked for replica in range(1, replicas + 1)]
     seen: set[str] = set()
-    for point in points:
-        if point.identity in seen or point.file_name.lower() in seen:
-            return points, [f"sweep: the point {show(point.deck.point)} is listed twice; remove one"]
-        seen |= {point.identity, point.file_name.lower()}
-    return points, []
+    for deck in marked:
+        if (meanings := json.dumps(_meanings(deck))) in seen:
+            return [], [f"sweep: the point {show(deck.point)} is listed twice; remove one"]
+        seen.add(meanings)
+    named = zip(marked, _stems(marked), strict=True)
+    return [Point(deck, replica, stem) for deck, stem in named for replica in range(1, replicas + 1)], []

@@ -15,6 +15,8 @@ from pimdhma.deck.catalog import ESTIMATORS, split_name
 LARGEST = 1e12
 SMALLEST = 1e-12
 
+_SWEEP_HINT = "to run each of several values, list them under [sweep]"
+
 
 def show(value: Any) -> str:
     """A value much as the deck spells it."""
@@ -33,6 +35,8 @@ def _standard_name(text: str) -> str:
 def _number(value: Any) -> float:
     if isinstance(value, str):
         raise ValueError("must be a number, without quotes")
+    if isinstance(value, list):
+        raise ValueError(f"must be one number, not a list; {_SWEEP_HINT}")
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError("must be a number")
     if not abs(value) < 1e300:
@@ -71,12 +75,17 @@ class Real(ValueType):
 
     dimension: units.Dimension | None = None
     sign: str = "positive"  # or "non-negative", or "any"
+    why_one: str = ""  # for whoever gives a list
 
     @property
     def label(self) -> str:  # type: ignore[override]
         return self.dimension.name if self.dimension else "number"
 
     def clean(self, value: Any, physical: bool) -> float | str:
+        if isinstance(value, list):
+            one = f'one value, such as "1.5 {self.dimension.usual}"' if self.dimension and physical else "one number"
+            why = self.why_one or "the load is hydrostatic" * (self.dimension is units.PRESSURE)
+            raise ValueError("; ".join(filter(None, [f"must be {one}, and not a list", why, _SWEEP_HINT])))
         if self.dimension and isinstance(value, str) and not re.fullmatch(r"[-+.,\deE\s]*", value) and not physical:
             raise ValueError(
                 "must be a bare number, since state.lambda_star makes this a deck in reduced units; "
@@ -107,19 +116,29 @@ class Real(ValueType):
 
 
 class Duration(ValueType):
-    """Wall time in seconds, or as Slurm writes it: MM:SS, HH:MM:SS or D-HH:MM:SS."""
+    """Wall time in seconds; with units, as in "15 s" or "1h 30min"; or as Slurm writes it, as in D-HH:MM:SS."""
 
-    label = 'seconds or "HH:MM:SS"'
+    label = 'seconds, "15 min" or "HH:MM:SS"'
+    _UNITS = {"ms": 1e-3, "s|secs?|seconds?": 1, "m|mins?|minutes?": 60, "h|hrs?|hours?": 3600, "d|days?": 86400}
 
     def clean(self, value: Any, physical: bool) -> float:
-        if isinstance(value, str):
-            match = re.fullmatch(r"(?:(?:(\d{1,6})-)?(\d{1,6}):)?(\d{1,6}):(\d{1,2}(?:\.\d+)?)", value.strip())
-            if not match:
-                raise ValueError("must be HH:MM:SS, D-HH:MM:SS, MM:SS or a number of seconds")
-            value = sum(
-                float(part or 0) * size for part, size in zip(match.groups(), (86400, 3600, 60, 1), strict=True)
+        return float(Real().clean(self._seconds(value.strip().lower()) if isinstance(value, str) else value, False))
+
+    def _seconds(self, text: str) -> float:
+        if clock := re.fullmatch(r"(?:(?:(\d{1,6})-)?(\d{1,6}):)?(\d{1,6}):(\d{1,2}(?:\.\d+)?)", text):
+            return sum(float(part or 0) * size for part, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        term = rf"((?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*({'|'.join(self._UNITS)})(?![a-z])\s*"
+        if not re.fullmatch(f"(?:{term})+", text):
+            raise ValueError(
+                'must be a number of seconds, a time such as "15 s", "20 min" or "1.5 h", or else HH:MM:SS, '
+                "D-HH:MM:SS or MM:SS"
             )
-        return float(Real().clean(value, False))
+        return sum(
+            float(number) * size
+            for number, unit in re.findall(term, text)
+            for names, size in self._UNITS.items()
+            if re.fullmatch(names, unit)
+        )
 
 
 class Switch(ValueType):

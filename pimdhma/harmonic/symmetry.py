@@ -1,8 +1,10 @@
 """Averages over the space group of a crystal's supercell."""
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,41 +15,18 @@ from pimdhma.system.structure import Structure
 _TOLERANCE = 1e-5  # of the mean spacing
 ROUNDING = 1e-3  # the same: about the rounding of positions in a file
 _MOST_WORK = 5e7  # operations × entries of an operator; beyond it, operators are averaged over the cells alone
+_MOST_LISTED = 48 * 64  # operations; a larger group is held as its rotations and its pure translations
 
-
+# A Cartesian rotation, its matrix on cell indices, each basis atom's image, and that image's cell.
 _Operation = tuple[Floats, Ints, Ints, Ints]
-
-
-class _Permutations:
-    """Where operations send the basis atoms.
-
-    A cell that is not primitive can have thousands of operations. Each is a pure translation after the first one that
-    had its rotation, so only those and the translations need a search.
-    """
-
-    def __init__(self, fractions: Floats) -> None:
-        self._fractions, self._sites = fractions, KDTree(fractions % 1 % 1, boxsize=1)  # -1e-17 % 1 is 1.
-        self._of_rotation: dict[bytes, tuple[Floats, Ints]] = {}
-        self._of_translation: dict[int, Ints] = {}  # by the image of atom 0
-
-    def _at(self, fractions: Floats) -> Ints:
-        return self._sites.query(fractions, p=1)[1]
-
-    def images(self, rotation: Ints, translation: Floats) -> Ints:
-        if rotation.tobytes() not in self._of_rotation:
-            self._of_rotation[rotation.tobytes()] = translation, self._at(self._fractions @ rotation.T + translation)
-        first, images = self._of_rotation[rotation.tobytes()]
-        moved = self._fractions + (translation - first)
-        if (key := int(self._at(moved[0]))) not in self._of_translation:
-            self._of_translation[key] = self._at(moved)
-        return self._of_translation[key][images]
 
 
 class Symmetry:
     def __init__(self, structure: Structure, tolerance: float = _TOLERANCE) -> None:
         self._structure = structure
-        # Each is a Cartesian rotation, its matrix on cell indices, each basis atom's image, and that image's cell.
         self._operations: list[_Operation] = []
+        # Only for a large cell that is not primitive. A mean over `_operations` and then these is one over the group.
+        self._translations: list[_Operation] = []
         self.rotations = np.eye(3)[None]  # Cartesian, (operations, 3, 3)
         if not structure.is_crystal:
             return
@@ -60,51 +39,65 @@ class Symmetry:
             found = spglib.get_symmetry((cell, fractions, structure.site_kinds), symprec=tolerance * spacing)
         if not found:
             return
-        permutations, inverse = _Permutations(fractions), np.linalg.inv(cell.T)
-        for rotation, translation in zip(found["rotations"], found["translations"], strict=True):
-            if (rotation * repeats % repeats[:, None]).any():
-                continue  # It maps the crystal onto itself, but not this supercell.
-            cartesian = cell.T @ rotation @ inverse
-            moments = structure.site_arrays.get("initial_magmoms", np.zeros(0))
-            # Spin-orbit coupling ties the direction of a moment to the lattice. Reversing all moments changes nothing.
-            if moments.ndim == 2 and not any(
-                np.allclose(moments @ cartesian.T, s * moments, atol=1e-4) for s in (1, -1)
-            ):
-                continue
-            images = permutations.images(rotation, translation)
-            shifts = np.rint(fractions @ rotation.T + translation - fractions[images]).astype(int)
-            self._operations.append((cartesian, rotation, images, shifts))
+        rotations, translations = found["rotations"], found["translations"]
+        sites = KDTree(fractions % 1 % 1, boxsize=1)  # -1e-17 % 1 is 1.
+
+        def operations(chosen: Iterable[int]) -> Iterator[_Operation]:
+            for number in chosen:
+                rotation, moved = rotations[number], fractions @ rotations[number].T + translations[number]
+                cartesian = cell.T @ rotation @ np.linalg.inv(cell.T)
+                keeps_supercell = not (rotation * repeats % repeats[:, None]).any()
+                if keeps_supercell and _keeps_moments(structure, cartesian):
+                    images = sites.query(moved, p=1)[1]
+                    yield cartesian, rotation, images, np.rint(moved - fractions[images]).astype(int)
+
+        listed = np.arange(len(rotations))
+        if len(rotations) > _MOST_LISTED:
+            self._translations = list(operations(listed[(rotations == np.eye(3)).all(axis=(1, 2))]))
+            listed = np.unique(rotations, axis=0, return_index=True)[1]
+        self._operations = list(operations(listed))
         self.rotations = np.array([cartesian for cartesian, *_ in self._operations])
-        self._too_costly = len(found["rotations"]) * structure.coordinates * 3 * len(fractions) > _MOST_WORK
+        work = (len(listed) + len(self._translations)) * structure.coordinates * 3 * len(fractions)
+        self._too_costly = work > _MOST_WORK
+
+    @cached_property
+    def operations(self) -> list[_Operation]:
+        """The whole group, apart from the translations by whole cells."""
+        if not self._translations:
+            return self._operations
+        return [
+            (cartesian, rotation, onward[images], shifts + further[images])
+            for _, _, onward, further in self._translations
+            for cartesian, rotation, images, shifts in self._operations
+        ]
 
     def of_tensors(self, tensors: Floats) -> Floats:
         """One tensor on each basis atom (..., basis atoms, 3, 3)."""
-        if not self._operations:
-            return tensors
-        total = np.zeros(tensors.shape)
-        for cartesian, _, images, _ in self._operations:
-            total[..., images, :, :] += cartesian @ tensors @ cartesian.T
-        return total / len(self._operations)
+        for operations in filter(None, (self._operations, self._translations)):
+            total = np.zeros(tensors.shape)
+            for cartesian, _, images, _ in operations:
+                total[..., images, :, :] += cartesian @ tensors @ cartesian.T
+            tensors = total / len(operations)
+        return tensors
 
     def of_vectors(self, vectors: Floats) -> Floats:
         """One vector on each basis atom (modes,)."""
-        return self._mean_vectors(lambda _: vectors) if self._operations else vectors
+        return self._mean(self._mean_vectors, itertools.repeat(vectors)) if self._operations else vectors
 
     def of_operator(self, operator: Floats) -> Floats:
         """A periodic operator (see `phonons`)."""
         if not self._operations or self._too_costly:
             return operator
-        blocks = self._blocks(operator)
-        return self._mean_operator(lambda _: blocks)
+        return self._operator(self._mean(self._mean_blocks, itertools.repeat(self._blocks(operator))))
 
     def of_vector_slopes(self, slopes: Floats, generators: Floats) -> Floats:
         """The slopes (strains, modes) of one vector on each basis atom. See `of_operator_slopes`."""
-        slopes = np.asarray(slopes)
-        averaged = np.empty(slopes.shape)
+        averaged = np.array(slopes, float)
         for strain, mixing in enumerate(self._mixings(generators)):
-            averaged[strain] = (
-                self.of_vectors(slopes[strain]) if mixing is None else self._mean_vectors(_mixed(mixing, slopes))
-            )
+            if mixing is None:
+                averaged[strain] = self.of_vectors(slopes[strain])
+            else:
+                averaged[strain] = self._mean(self._mean_vectors, (shares @ slopes for shares in mixing))
         return averaged
 
     def of_operator_slopes(self, slopes: Floats, generators: Floats) -> Floats:
@@ -117,9 +110,11 @@ class Symmetry:
             return averaged
         blocks = np.array([self._blocks(slope) for slope in slopes])
         for strain, mixing in enumerate(self._mixings(generators)):
-            averaged[strain] = (
-                self.of_operator(slopes[strain]) if mixing is None else self._mean_operator(_mixed(mixing, blocks))
-            )
+            if mixing is None:
+                averaged[strain] = self.of_operator(slopes[strain])
+            else:
+                mixed = (np.tensordot(shares, blocks, 1) for shares in mixing)
+                averaged[strain] = self._operator(self._mean(self._mean_blocks, mixed))
         return averaged
 
     def _mixings(self, generators: Floats) -> list[Floats | None]:
@@ -131,45 +126,60 @@ class Symmetry:
             mixings.append(None if abs(mixing - own).max() < ROUNDING else mixing)
         return mixings
 
-    def _mean_vectors(self, vectors_for: Callable[[int], Floats]) -> Floats:
-        """The mean of what each operation makes of the vectors that go with its number."""
+    def _mean(self, mean: Callable[[list[_Operation], Iterable[Floats]], Floats], inputs: Iterable[Floats]) -> Floats:
+        """Over the whole group, of what each of `_operations` makes of its own input."""
+        found = mean(self._operations, inputs)
+        return mean(self._translations, itertools.repeat(found)) if self._translations else found
+
+    def _mean_vectors(self, operations: list[_Operation], inputs: Iterable[Floats]) -> Floats:
         total = np.zeros(self._structure.basis.shape)
-        for number, (cartesian, _, images, _) in enumerate(self._operations):
-            total[images] += vectors_for(number).reshape(-1, 3) @ cartesian.T
-        return total.ravel() / len(self._operations)
+        for (cartesian, _, images, _), vectors in zip(operations, inputs, strict=False):
+            total[images] += vectors.reshape(-1, 3) @ cartesian.T
+        return total.ravel() / len(operations)
+
+    def _mean_blocks(self, operations: list[_Operation], inputs: Iterable[Floats]) -> Floats:
+        structure, count = self._structure, len(self._structure.basis)
+        total = np.zeros((structure.cells, count, count, 9))
+        for (cartesian, rotation, images, shifts), blocks in zip(operations, inputs, strict=False):
+            moved = (structure.cell_indices @ rotation.T)[:, None, None] + shifts - shifts[:, None]
+            total[structure.cell_number(moved), images[:, None], images] += blocks @ np.kron(cartesian, cartesian).T
+        return total / len(operations)
 
     def _blocks(self, operator: Floats) -> Floats:
         """(cells, basis atoms, basis atoms, 9)"""
         count = len(self._structure.basis)
         return operator.reshape(-1, count, 3, count, 3).transpose(0, 1, 3, 2, 4).reshape(-1, count, count, 9)
 
-    def _mean_operator(self, blocks_for: Callable[[int], Floats]) -> Floats:
-        """As `_mean_vectors`, from `_blocks` to an operator."""
-        structure, count = self._structure, len(self._structure.basis)
-        total = np.zeros((structure.cells, count, count, 9))
-        for number, (cartesian, rotation, images, shifts) in enumerate(self._operations):
-            moved = (structure.cell_indices @ rotation.T)[:, None, None] + shifts - shifts[:, None]
-            turned = blocks_for(number) @ np.kron(cartesian, cartesian).T
-            total[structure.cell_number(moved), images[:, None], images] += turned
-        operator = total.reshape(-1, count, count, 3, 3).transpose(0, 1, 3, 2, 4).reshape(-1, 3 * count, 3 * count)
-        return operator / len(self._operations)
+    def _operator(self, blocks: Floats) -> Floats:
+        count = len(self._structure.basis)
+        return blocks.reshape(-1, count, count, 3, 3).transpose(0, 1, 3, 2, 4).reshape(-1, 3 * count, 3 * count)
 
 
-def _mixed(mixing: Floats, slopes: Floats) -> Callable[[int], Floats]:
-    return lambda number: np.tensordot(mixing[number], slopes, 1)
+def _keeps_moments(structure: Structure, rotation: Floats) -> bool:
+    """Spin-orbit coupling ties the direction of a moment to the lattice. Reversing all moments changes nothing."""
+    moments = structure.site_arrays.get("initial_magmoms", np.zeros(0))
+    return moments.ndim != 2 or any(np.allclose(moments @ rotation.T, sign * moments, atol=1e-4) for sign in (1, -1))
+
+
+def _moves(operations: list[_Operation], fractions: Floats) -> Floats:
+    """From each site to the mean of those that the operations bring near it."""
+    moves = np.zeros(fractions.shape)
+    for _, rotation, images, shifts in operations:
+        gaps = fractions @ rotation.T - shifts - fractions[images]
+        moves[images] += (gaps - gaps.mean(axis=0)) / len(operations)  # The mean gap is the operation's translation.
+    return moves
 
 
 def symmetrised(structure: Structure) -> Structure:
     """With the cell and the sites put exactly on the symmetry that they have within ROUNDING. The volume stays."""
-    operations = Symmetry(replace(structure, repeats=(1, 1, 1)), ROUNDING)._operations
-    if not operations:
+    symmetry = Symmetry(replace(structure, repeats=(1, 1, 1)), ROUNDING)
+    if not (operations := symmetry._operations):
         return structure
     cell, fractions = structure.cell, structure.basis @ np.linalg.inv(structure.cell)
-    metric, moves = np.zeros((3, 3)), np.zeros(fractions.shape)
-    for _, rotation, images, shifts in operations:
+    metric, moves = np.zeros((3, 3)), _moves(operations, fractions)
+    moves += _moves(symmetry._translations, fractions + moves)
+    for _, rotation, _, _ in operations:
         metric += rotation.T @ cell @ cell.T @ rotation / len(operations)
-        gaps = fractions @ rotation.T - shifts - fractions[images]
-        moves[images] += (gaps - gaps.mean(axis=0)) / len(operations)  # The mean gap is the operation's translation.
     squares, axes = np.linalg.eigh(np.linalg.inv(cell) @ metric @ np.linalg.inv(cell).T)
     if max(abs(moves).max(), np.ptp(squares)) < 1e-12:
         return structure

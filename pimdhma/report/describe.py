@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pimdhma.common import units
-from pimdhma.common.messages import plural
+from pimdhma.common.messages import plural, said_once
 from pimdhma.methods.plan import Plan
 from pimdhma.parallel.machine import format_bytes
 from pimdhma.report.unit_cell import cell_facts, describe_cell
@@ -75,11 +75,21 @@ def describe_check(found: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def check_warnings(found: dict[str, Any]) -> list[str]:
+    """Lines for standard error. In a sweep's JSON, each warning starts with the file of a first replica."""
+    if "tasks" not in found:
+        return [f"Warning: {warning}" for warning in found["warnings"]]
+    points = sum(task["file"].endswith("replica=1.h5") for task in found["tasks"])
+    return [f"Warning at {line}" for line in said_once((each.split(": ", 1) for each in found["warnings"]), points)]
+
+
 def describe_export(found: dict[str, Any]) -> str:
-    lines = [f"Wrote the mean unit cell to {found['structure']}."] if found["structure"] else []
+    lines = []
+    if found["structure"]:
+        lines.append(f"Wrote the mean unit cell to {found['structure']}, in the format {found['format']}.")
     if found["phonopy"]:
         lines.append(
-            f"Wrote the fitted force constants to {found['phonopy']}. On a Gamma-centred mesh of "
+            f"Wrote the fitted force constants to {found['phonopy']}, as phonopy's YAML. On a Gamma-centred mesh of "
             f"{'x'.join(map(str, found['mesh']))}, their phonons reach {found['frequencies'][-1]:.4f} THz, and give "
             f"F = {found['harmonic_free_energy']:.6f} eV and C_V = {found['harmonic_heat_capacity']:.4f} k_B for each "
             "atom."

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pimdhma.analysis.result import Result
+from pimdhma.common.messages import said_once
 from pimdhma.deck.catalog import QUANTITIES, STORED, in_order
 from pimdhma.deck.key import HMC
 from pimdhma.report.cells import (
@@ -106,11 +107,11 @@ def sweep_table(results: Sequence[Result]) -> str:
 
 
 def warning_lines(results: Sequence[Result]) -> str:
-    lines = [
-        f"Warning{f' at {label(result)}' * (len(results) > 1)}: {warning}"
-        for result in results
-        for warning in result["warnings"]
-    ]
+    if len(results) == 1:
+        lines = [f"Warning: {warning}" for warning in results[0]["warnings"]]
+    else:
+        found = [(label(result), warning) for result in results for warning in result["warnings"]]
+        lines = [f"Warning at {line}" for line in said_once(found, len(results))]
     return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines)
 
 

@@ -1,6 +1,7 @@
 """The unit cell as it was read, for `run` and `check` to show."""
 
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -32,14 +33,21 @@ def cell_facts(structure: Structure, physical: bool) -> dict[str, Any]:
 
 def _space_group(structure: Structure) -> dict[str, Any] | None:
     """With isotopes, moments, charges and tags told apart."""
-    import spglib
-
     if len(structure.basis) > _MOST_SEARCHED_ATOMS:
         return None
-    crystal = structure.cell, structure.basis @ np.linalg.inv(structure.cell), structure.site_kinds
-    with warnings.catch_warnings(action="ignore"):
-        found = spglib.get_symmetry_dataset(crystal, symprec=ROUNDING * structure.spacing)
+    rows = np.vstack([structure.cell / structure.spacing, structure.basis @ np.linalg.inv(structure.cell)])
+    found = _search((rows.round(9) + 0.0).tobytes(), tuple(structure.site_kinds))
     return {"symbol": found.international, "number": int(found.number)} if found else None
+
+
+@lru_cache(maxsize=8)  # A sweep of the density has one shape.
+def _search(shape: bytes, kinds: tuple[int, ...]) -> Any:
+    """`shape` holds the edges in atomic spacings, and then the fractional positions."""
+    import spglib
+
+    rows = np.frombuffer(shape).reshape(-1, 3)
+    with warnings.catch_warnings(action="ignore"):
+        return spglib.get_symmetry_dataset((rows[:3], rows[3:], kinds), symprec=ROUNDING)
 
 
 def describe_cell(facts: dict[str, Any]) -> list[str]:

@@ -39,7 +39,7 @@ class SpaceGroup:
     def __init__(self, structure: Structure) -> None:
         self._structure, count = structure, len(structure.basis)
         identity = (np.eye(3), np.eye(3, dtype=int), np.arange(count), np.zeros((count, 3), int))
-        operations = Symmetry(structure)._operations or [identity]
+        operations = Symmetry(structure).operations or [identity]
         self._rotations, self._on_cells, self._images, self._shifts = map(np.array, zip(*operations, strict=True))
         self.orbits: Ints = np.unique(self._images.min(axis=0), return_inverse=True)[1]  # (basis atoms,)
 
