@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped
+from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped, Waiting
 from pimdhma.common.version import VERSION as __version__
 
 if TYPE_CHECKING:
@@ -13,6 +13,7 @@ __all__ = [
     "PimdhmaError",
     "RunError",
     "Stopped",
+    "Waiting",
     "__version__",
     "analyze",
     "check",

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 import pimdhma
-from pimdhma.common.errors import InputError, PimdhmaError, Stopped
+from pimdhma.common.errors import InputError, PimdhmaError, Stopped, Waiting
 from pimdhma.common.messages import log
 from pimdhma.parallel import machine
 from pimdhma.parallel.stopping import Stop
@@ -53,7 +53,7 @@ class _Commands(click.Group):
         try:
             return super().invoke(context)
         except PimdhmaError as error:
-            heading = "Not finished" if isinstance(error, Stopped) else "Error"
+            heading = "Not finished" if isinstance(error, Stopped | Waiting) else "Error"
             click.echo(f"{heading}: {error.for_command_line or error}", err=True)
             context.exit(error.exit_status)
         except MemoryError:
@@ -65,7 +65,8 @@ class _Commands(click.Group):
 def main() -> None:
     """The thermodynamics of quantum oscillators and crystals, by path integrals.
 
-    Exit status: 0 done; 1 the run failed; 2 bad input; 75 stopped early, and the same command resumes.
+    Exit status: 0 done; 1 the run failed; 2 bad input; 75 stopped early; 76 waiting for the results of jobs.
+    After 75 or 76, the same command goes on.
     """
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
@@ -108,7 +109,7 @@ def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> N
 
 
 @contextlib.contextmanager
-def _reporting_finished_points(as_json: bool) -> Iterator[None]:
+def _reporting_unfinished(as_json: bool) -> Iterator[None]:
     from pimdhma.driver.study import SweepFailed
 
     try:
@@ -116,6 +117,10 @@ def _reporting_finished_points(as_json: bool) -> Iterator[None]:
     except SweepFailed as error:
         if error.finished:
             _print_results(pimdhma.analyze(error.finished), as_json)
+        raise
+    except Waiting as error:
+        if as_json:
+            _print(json.dumps({"waiting": error.waiting, "rejected": error.rejected}, indent=2))
         raise
 
 
@@ -137,7 +142,7 @@ def run(
         from pimdhma import api
         from pimdhma.report.progress import progress_display
 
-        with progress_display() as progress, _reporting_finished_points(as_json):
+        with progress_display() as progress, _reporting_unfinished(as_json):
             early.check()
             found = api.run(
                 deck,
@@ -174,16 +179,18 @@ def analyze(outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as
 
 
 @main.command()
-@click.argument("deck")
+@click.argument("deck", required=False)
 @_set_option
+@click.option("--result", metavar="FILE", help="In place of a deck, read the result of one DFT job.")
 @_json_option
-def check(deck: str, settings: Sequence[str], as_json: bool) -> None:
+def check(deck: str | None, settings: Sequence[str], result: str | None, as_json: bool) -> None:
     """Validate DECK, and show it resolved, with its memory and disk needs."""
     from pimdhma.report.describe import check_warnings, describe_check
+    from pimdhma.report.dft_result import describe_result
 
-    found = pimdhma.check(deck, overrides=_overrides(settings))
-    _print(json.dumps(found, indent=2) if as_json else describe_check(found))
-    for line in check_warnings(found):
+    found = pimdhma.check(deck, overrides=_overrides(settings), result=result)
+    _print(json.dumps(found, indent=2) if as_json else (describe_check if deck else describe_result)(found))
+    for line in check_warnings(found) if deck else []:
         log.warning(line)
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from pimdhma.api.checking_result import check_result
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import said_once
@@ -14,7 +15,7 @@ from pimdhma.deck.key import HMC
 from pimdhma.deck.load import Sweep
 from pimdhma.deck.sweep import model_of
 from pimdhma.driver import study
-from pimdhma.driver.inputs import DeckSource, load
+from pimdhma.driver.inputs import DeckSource, PathLike, load
 from pimdhma.driver.set_up import probed
 from pimdhma.forces.connect import connect
 from pimdhma.methods.choice import resolve
@@ -41,8 +42,17 @@ def _needs(plan: Plan, call_seconds: float | None) -> dict[str, Any]:
     return needs | _cell_facts(plan.system.structure, plan.deck.physical)
 
 
-def check(deck: DeckSource, *, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Validate a deck. Returns the resolved deck as TOML, what it needs, and any warnings; for a sweep, its tasks."""
+def check(
+    deck: DeckSource | None = None, *, overrides: Mapping[str, Any] | None = None, result: PathLike | None = None
+) -> dict[str, Any]:
+    """Validate a deck. Returns the resolved deck as TOML, what it needs, and any warnings; for a sweep, its tasks.
+
+    With `result` in place of a deck, returns the energy, forces and stress that one DFT job left in that file.
+    """
+    if result is not None and deck is None and not overrides:
+        return check_result(result)
+    if result is not None or deck is None:
+        raise InputError("check takes either a deck or, alone, --result FILE")
     loaded = load(deck, overrides)
     if isinstance(loaded, Deck):
         plan, call_seconds = _plan(loaded)

@@ -1,5 +1,7 @@
 """The errors that a user can meet. Each carries the exit status of the command line."""
 
+from collections.abc import Mapping, Sequence
+
 
 class PimdhmaError(Exception):
     """An error whose message tells the user all there is to know."""
@@ -31,3 +33,14 @@ class Stopped(PimdhmaError):
     """A signal or the wall-time limit stopped the run. The same call resumes it."""
 
     exit_status = 75
+
+
+class Waiting(PimdhmaError):
+    """The run needs the results of jobs. The same call reads what has come back, and goes on."""
+
+    exit_status = 76
+
+    def __init__(self, message: str, waiting: Sequence[str] = (), rejected: Mapping[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.waiting = list(waiting)  # the jobs' folders
+        self.rejected = dict(rejected or {})  # for those of them whose result cannot be used: the reason

@@ -1,0 +1,1 @@
+"""The inputs and outputs of electronic-structure codes, for one calculation at a fixed geometry."""
