@@ -87,4 +87,5 @@ def test_energy_forces_stress_translation_and_batches_agree(name):
 
 def test_every_kind_of_model_is_covered():
     kinds = {value for keys in DECKS.values() for name, value in keys.items() if name.endswith(".kind")}
-    assert kinds == set(KINDS)
+    # Folders of files are never sampled: they answer the calls of a surrogate, as test_dft_jobs.py checks.
+    assert kinds == set(KINDS) - {"files"}

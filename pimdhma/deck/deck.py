@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pimdhma.common.errors import InputError
+from pimdhma.deck import template
 from pimdhma.deck.catalog import QUANTITIES
 from pimdhma.deck.key import EXTERNAL, STAGING, Role
 from pimdhma.deck.keys import KEYS, key_named
@@ -113,6 +114,8 @@ class Deck:
             return hashlib.sha256(self.files[value]).hexdigest()
         if name == "model.commands" and value:
             return [value, sorted(hashlib.sha256(content).hexdigest() for content in self.potential_files.values())]
+        if name == "model.template" and value:
+            return template.digest(template.within(value, self.files))
         if name == "estimators.use" and value:
             return sorted(value)
         return float(f"{value:.13g}") if isinstance(value, float) and math.isfinite(value) else value

@@ -4,10 +4,10 @@ from typing import Any
 
 from pimdhma.common import units
 from pimdhma.deck import values
-from pimdhma.deck.key import EXTERNAL, Key, control, sampling
+from pimdhma.deck.key import CONNECTED, EXTERNAL, Key, control, sampling
 from pimdhma.deck.values import Count, Duration, Real, Switch, Text
 
-_LENGTH, _SOCKET, _LAMMPS = Real(units.LENGTH), ("socket",), ("lammps",)
+_LENGTH, _SOCKET, _LAMMPS, _FILES = Real(units.LENGTH), ("socket",), ("lammps",), ("files",)
 
 
 class _Lines(values.ValueType):
@@ -38,10 +38,10 @@ FORCE_KEYS = [
     control("model.verify", Switch(), "Refuse forces that fail the checks at the start", True, kinds=EXTERNAL,
              implicit=True),
     control("model.scratch", Text(), "Folder in which each worker gets a working folder",
-             otherwise="the temporary folder", kinds=EXTERNAL),
+             otherwise="the temporary folder", kinds=CONNECTED),
     sampling("model.difference_step", _LENGTH, "Displacement for differences of forces", "0.002 Å",
               kinds=EXTERNAL),
-    control("model.workers", Count(1, 4096), "Processes, or socket clients, that share the beads", 1,
+    control("model.workers", Count(1, 4096), "Processes, socket clients or jobs that work at once", 1,
              kinds=EXTERNAL),
     control("model.timeout", Duration(), "Longest wait for one force call, or for the clients to connect",
              otherwise="no limit", kinds=EXTERNAL),
@@ -49,7 +49,14 @@ FORCE_KEYS = [
              otherwise="`pimdhma`, unless there is a `port`", kinds=_SOCKET),
     control("model.port", Count(1, 65535), "Use TCP, on this port", otherwise="a UNIX socket", kinds=_SOCKET),
     control("model.host", Text(), "The one address that TCP listens on", otherwise="127.0.0.1", kinds=_SOCKET),
-    control("model.command", Text(), "Shell command that starts one client, in the deck's folder",
-             otherwise="you start the clients", kinds=_SOCKET),
+    control("model.command", Text(),
+             "Shell command that starts one client, in the deck's folder; or that runs one job, in the job's",
+             otherwise="you start them", kinds=_SOCKET + _FILES),
+    sampling("model.input_file", Text(), "What is written into each job's folder: an extxyz file, `POSCAR`, `pw.in` "
+              "or `geometry.in`", "structure.extxyz", kinds=_FILES),
+    control("model.result_file", Text(), "What a job leaves there: an extxyz file, `vasprun.xml`, `OUTCAR`, or the "
+             "output of pw.x or FHI-aims", "result.extxyz", kinds=_FILES),
+    Key("model.template", Text("folder"), "A folder whose files go into each job's folder", otherwise="none",
+        kinds=_FILES),
 ]
 # fmt: on

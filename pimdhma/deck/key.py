@@ -8,7 +8,8 @@ from pimdhma.deck import values
 
 WELLS = ("oscillator", "morse-bond")
 PAIR_KINDS = ("lennard-jones", "morse", "table")
-EXTERNAL = ("ase", "socket", "lammps")
+CONNECTED = ("ase", "socket", "lammps")  # These answer while the run goes on.
+EXTERNAL = (*CONNECTED, "files")
 CRYSTALS = PAIR_KINDS + EXTERNAL
 KINDS = WELLS + CRYSTALS
 STAGING, HMC = METHODS = ("staging-md", "phonon-hmc")

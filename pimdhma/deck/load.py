@@ -1,6 +1,7 @@
 """Read a deck's text, with overrides, into one Deck or the points of a sweep."""
 
 import errno
+import functools
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from typing import Any
 from pimdhma.common.errors import InputError
 from pimdhma.deck import sweep
 from pimdhma.deck.deck import Deck
+from pimdhma.deck.template import read_template
 from pimdhma.deck.text import flatten, parse
 from pimdhma.deck.validate import validate
 
@@ -40,9 +42,10 @@ def load_text(
         faults.append(f"{name} is swept, so that setting it would do nothing; set sweep.{name}=[...] instead")
 
     read_file = _file_reader(folder, dict(archived or {}))
+    templates = functools.cache(functools.partial(read_template, folder, archived or {}))
     decks = []
     for row in rows:
-        deck, found = validate(raw | row, read_file, unread)
+        deck, found = validate(raw | row, read_file, templates, unread)
         decks.append((replace(deck, text=text, folder=folder), row))
         faults += found
     if faults:

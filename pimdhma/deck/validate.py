@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from pimdhma.deck.deck import Deck
+from pimdhma.deck.files_faults import files_faults
 from pimdhma.deck.key import CRYSTALS, EXTERNAL, HMC, PAIR_KINDS, WELLS
 from pimdhma.deck.keys import KEYS, find_key, key_named, suggest_key
 from pimdhma.deck.lammps_commands import named_files
@@ -27,7 +28,10 @@ _TABLES = (
 
 
 def validate(
-    raw: Mapping[str, Any], read_file: Callable[[str], bytes], unread: Collection[str] = ()
+    raw: Mapping[str, Any],
+    read_file: Callable[[str], bytes],
+    read_template: Callable[[str, str], Mapping[str, bytes]],
+    unread: Collection[str] = (),
 ) -> tuple[Deck, list[str]]:
     """The deck and its faults. `unread` has the last words of keys whose lines could not be parsed."""
     physical = "lambda_star" not in unread and _has_physical_units(raw)
@@ -54,6 +58,12 @@ def validate(
                 faults.append(f"{name} = {show(value)}: {error.strerror}; paths are relative to the deck's folder")
     if "model.commands" in values:
         files |= named_files(values["model.commands"], values.get("model.files", []), read_file)
+    if "model.template" in values and values.get("model.kind") == "files":
+        try:
+            files |= read_template(values["model.template"], Deck(values)["model.result_file"])
+        except OSError as error:
+            faults.append(f"model.template = {show(values['model.template'])}: {error.strerror}")
+            spoilt.add("template")
 
     if not physical and "state.lambda_star" not in values:
         if "lambda_star" not in spoilt:
@@ -110,6 +120,8 @@ def _combined_faults(deck: Deck) -> Iterator[tuple[str, str]]:
     if deck["model.kind"] in CRYSTALS:
         yield from crystal_faults(deck)
         yield from force_faults(deck)
+    if deck["model.kind"] == "files":
+        yield from files_faults(deck)
     yield from run_faults(deck)
 
 

@@ -15,7 +15,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.formats.elements import real_masses, symbol_in, symbols_of
 from pimdhma.formats.listing import Listing, from_atoms, miscount
 
-_CARD = re.compile(
+CARD = re.compile(
     r"(?im)^[ \t]*(ATOMIC_(SPECIES|POSITIONS|VELOCITIES|FORCES)|(ADDITIONAL_)?K_POINTS|CELL_PARAMETERS|"
     r"OCCUPATIONS(?!\s*=)|CONSTRAINTS|SOLVENTS|HUBBARD)\b"
 )
@@ -39,7 +39,7 @@ def read_espresso_input(text: str) -> Listing:
     from ase import Atoms
     from ase.io import espresso
 
-    namelists, lines = espresso.read_fortran_namelist(io.StringIO(_CARD.sub(lambda card: card[1].upper(), text)))
+    namelists, lines = espresso.read_fortran_namelist(io.StringIO(CARD.sub(lambda card: card[1].upper(), text)))
     system = {name.lower().replace(" ", ""): value for name, value in namelists["system"].items()}
     lines = [code for line in lines if (code := re.split("[!#]", line)[0].strip())]
     species, rows = _card(lines, "ATOMIC_SPECIES", 3), _card(lines, "ATOMIC_POSITIONS", 4)
@@ -53,7 +53,7 @@ def read_espresso_input(text: str) -> Listing:
     if cell is None:
         raise InputError("needs a cell that is periodic in three directions: add CELL_PARAMETERS")
     found = espresso.get_atomic_positions(lines, n_atoms=len(rows), cell=cell, alat=a)
-    moments = _moments(system, len(types))[[types.index(label) for label in labels]]
+    moments = starting_moments(system, len(types))[[types.index(label) for label in labels]]
     atoms = Atoms(positions=[position for _, position, _ in found], cell=cell, pbc=True, magmoms=moments)
     # The name of a pseudopotential confirms the element of a label such as Feup.
     symbols = {name: symbols_of([name], list(filter(None, [symbol_in(file)])))[name] for name, _, file, *_ in species}
@@ -65,7 +65,7 @@ def _card(lines: list[str], name: str, width: int) -> list[list[str]]:
     start = next((index for index, line in enumerate(lines) if line.startswith(name)), None)
     if start is None:
         raise InputError(f"has no card {name}")
-    rows = takewhile(lambda line: not _CARD.match(line) and len(line.split()) >= width, lines[start + 1 :])
+    rows = takewhile(lambda line: not CARD.match(line) and len(line.split()) >= width, lines[start + 1 :])
     return [line.split() for line in rows]
 
 
@@ -86,7 +86,7 @@ def _bravais_cell(system: Mapping[str, Any], a: float | None) -> Floats:
     ]
 
 
-def _moments(system: Mapping[str, Any], types: int) -> Floats:
+def starting_moments(system: Mapping[str, Any], types: int) -> Floats:
     """(types,), or (types, 3) if they are not collinear: the starting magnetizations as they stand, as ASE has them."""
     sizes, polar, azimuth = (
         np.array([system.get(f"{name}({number})", 0.0) for number in range(1, types + 1)], float)
