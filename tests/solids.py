@@ -69,3 +69,20 @@ def silicon(**options):
     cell = ase.build.bulk("Si", a=5.431, cubic=True)
     cell.set_masses([28.0855] * 8)
     return cell, StillingerWeber(cell.repeat(2), 3.0, **options)
+
+
+class Metal(_FixedNeighbours):
+    """Copper in the second-moment form of EAM (Phys. Rev. B 48, 22), with nearest neighbours only."""
+
+    def terms(self, d):
+        r = np.linalg.norm(d, axis=3)
+        repulsion, density = 0.0855 * np.exp(-10.96 * (r / 2.556 - 1)), 1.224**2 * np.exp(-4.556 * (r / 2.556 - 1))
+        root = np.sqrt(density.sum(axis=2, keepdims=True))
+        slopes = (2.278 * density / root - 10.96 * repulsion) / 2.556
+        return repulsion.sum(axis=(1, 2)) - root.sum(axis=(1, 2)), (slopes / r)[..., None] * d
+
+
+def copper(**options):
+    """The unit cell, and a calculator for 2×2×2 of them."""
+    cell = ase.build.bulk("Cu", a=3.68, cubic=True)
+    return cell, Metal(cell.repeat(2), 3.0, **options)

@@ -15,8 +15,7 @@ from scipy import constants
 from support import alloy, cli, cli_json, codes, crystal, deck, errors_apart, hmc, plan_of, write
 
 import pimdhma
-from pimdhma.analysis import chain_results
-from pimdhma.analysis.fitted_reference import FittedReference
+from pimdhma.harmonic import mesh
 
 LIMIT = 3.7
 KILOJOULES = constants.electron_volt * constants.Avogadro / 1e3  # in a mole of eV
@@ -289,27 +288,14 @@ def test_sweeps_pools_limits_tables_and_plots_carry_every_property():
     assert Path("one.png").stat().st_size > 10_000
 
 
-def test_a_target_under_the_error_of_the_step_to_the_pressure_ends_the_run(monkeypatch):
-    monkeypatch.setattr(chain_results, "_THIRD_UNCERTAINTY", 1e4)
-    keys = hmc(CRYSTALS["cubic"], steps=None, pressure=3.0, use=["hma-cubic"])
-    keys["run.target_bulk_modulus_error"] = 1e-4
-    result = pimdhma.run(keys, "a.h5", threads=1)
-    assert result["status"] == "complete" and result["properties"]["bulk_modulus"]["error"] > 1e-4
-    assert any(each.startswith("target-missed: more steps cannot meet the target for B") for each in result["warnings"])
-    before = Path("a.h5").read_bytes()
-    assert pimdhma.run(keys, "a.h5", threads=1) == result and Path("a.h5").read_bytes() == before
-    looser = pimdhma.run(keys | {"run.target_bulk_modulus_error": 1e4}, "a.h5", threads=1)
-    assert looser["status"] == "reached_target" and looser["steps"] == result["steps"]
-
-
 def test_a_size_correction_that_upsets_the_bulk_modulus_draws_a_warning(monkeypatch):
     pimdhma.run(hmc(CRYSTALS["cubic"], steps=40, expansion=True), "a.h5")
-    sound, correct = pimdhma.analyze("a.h5", bulk=True), FittedReference.size_correction
+    sound, correct = pimdhma.analyze("a.h5", bulk=True), mesh.size_correction
 
-    def magnified(fitted):
-        found, unstable = correct(fitted)
+    def magnified(*arguments):
+        found, unstable = correct(*arguments)
         return found.plus(found, 0.1 / share), unstable
 
     share = abs(sound["size_correction"]["bulk_modulus"] / sound["properties"]["bulk_modulus"]["mean"])
-    monkeypatch.setattr(FittedReference, "size_correction", magnified)
+    monkeypatch.setattr(mesh, "size_correction", magnified)
     assert "bulk-large" in codes(pimdhma.analyze("a.h5", bulk=True)) - codes(sound)

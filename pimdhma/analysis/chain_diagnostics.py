@@ -89,6 +89,17 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
                 f"bulk-large: the size correction changes B by {share:.0%}, far more than long phonons should, so it "
                 "is unsound. Mend: raise model.cells, or do without --bulk."
             )
+    if found.lacks_fit_noise:
+        yield (
+            "bulk-noise: the error bars leave out the noise of the fitted force constants, which can be a third of the "
+            "size correction, since this output is too short or too old to hold what measures it. Mend: raise "
+            "run.steps and run it again; the added moves will measure it."
+        )
+    if found.sites_keep_discarded:
+        yield (
+            "sites-not-discarded: the displacement tensors of this older output include the discarded steps, and the "
+            "other values do not. Mend: run afresh, if you need the tensors."
+        )
     if found.harmonic_roughness > _MOST_ROUGHNESS and "bulk_modulus" in found.harmonic:
         yield (
             f"rough-harmonic: the quasi-harmonic B and alpha change by about {found.harmonic_roughness:.0%} with the "

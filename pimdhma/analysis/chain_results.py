@@ -15,6 +15,8 @@ from pimdhma.analysis.chains import ChainSeries, longest_rejection
 from pimdhma.analysis.estimate import Estimate
 from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.run import ChainReport
+from pimdhma.analysis.site_tensors import site_tensors
+from pimdhma.analysis.size_term import SizeTerm, size_term
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import quantity
 from pimdhma.harmonic.free_energy import Derivatives
@@ -22,10 +24,6 @@ from pimdhma.sampling import quadrature
 from pimdhma.sampling.averages import DECAY, OTHER_DECAY, Averages
 from pimdhma.sampling.parameters import WHOLE_TURN
 from pimdhma.storage.reader import Output
-
-# Equilibration's third derivatives are good to about this share.
-_THIRD_UNCERTAINTY = 0.25
-_REGRESSED_UNCERTAINTY = 1.0  # Without a Hessian they rest on few samples, and on a noisy fit.
 
 
 class ChainResults(NamedTuple):
@@ -66,32 +64,28 @@ class Reduction:
             return None
         return np.array([self._output.samples("coupling", name, self._rounds) for name in quadrature.COLUMNS])
 
-    def _series(self, free_energy: Estimate, properties: Estimate) -> dict[str, Series]:
-        unmoved = replace(self._point, pressure=None).properties(free_energy.values())
-        doubt = _THIRD_UNCERTAINTY if self._fitted.reference.bond_hessians.size else _REGRESSED_UNCERTAINTY
-        found = dict[str, Series]()
-        for name, value in properties.values().items():
-            scale = {"eV": 1 / self._point.beta, "k_B": 1.0}.get(quantity(name).unit, 1e-3 * abs(value))
-            floor = doubt * abs(value - unmoved[name]) if quantity(name).needs_third else 0.0
-            found[name] = replace(properties.series(name, self._blocks, scale), floor=floor)
-        return found
+    def _series(self, properties: Estimate) -> dict[str, Series]:
+        scales = {"eV": 1 / self._point.beta, "k_B": 1.0}
+        return {
+            name: properties.series(name, self._blocks, scales.get(quantity(name).unit, 1e-3 * abs(value)))
+            for name, value in properties.values().items()
+        }
 
     def reduce(self) -> ChainResults:
         output, fitted, point = self._output, self._fitted, self._point
         report = ChainReport(output.equilibration, WHOLE_TURN / fitted.tuning.kicks, fitted.steepest_link)
         if self._rounds.stop - self._rounds.start < 1 or not output.columns("moves"):
             return ChainResults({name: {} for name in output.estimators}, report)
-        integral, size, unstable_share = terms.coupling_integral(fitted, self._nodes()), Estimate.exact({}), 0.0
-        if self._bulk:
-            found, unstable_share = fitted.size_correction()
-            size = terms.exact_term(fitted.parameters, found)
+        integral = terms.coupling_integral(fitted, self._nodes())
+        size, unstable_share, lacks_noise = size_term(output, fitted) if self._bulk else SizeTerm(Estimate.exact({}))
         shared = integral.on(["value"]) + terms.third_derivatives(fitted)
         series, best_name = {}, "hma-cubic" if "hma-cubic" in output.estimators else output.estimators[0]
         for name in sorted(output.estimators, key=lambda name: name == best_name):  # The best is left at the end.
             sampled = self._sampled(name)
-            free_energy = _total(sampled.uncorrected, sampled.beads, shared, size)
+            in_supercell = _total(sampled.uncorrected, sampled.beads, shared)
+            free_energy = in_supercell + size
             properties = free_energy.through(point.properties)
-            series[name] = self._series(free_energy, properties)
+            series[name] = self._series(properties)
         best = free_energy.values()
 
         def without(term: Estimate) -> dict[str, float]:
@@ -119,12 +113,25 @@ class Reduction:
             size_correction=effect(size) if self._bulk else {},
             unstable_share=unstable_share,
             harmonic_roughness=fitted.summary.static_roughness,
-            leftover_strain=float(np.linalg.norm(point.leftover_strain(without(size)))),
+            leftover_strain=float(np.linalg.norm(point.leftover_strain(in_supercell.values()))),
             deformation=point.at_pressure(best)[1],
             quadrature=(float(check.mean[0]), float(check.errors[0])) if math.isfinite(integral["value"]) else None,
-            sites=fitted.site_tensors,
+            sites=lambda: site_tensors(fitted, self._rounds, self._step(in_supercell)),
+            lacks_fit_noise=lacks_noise,
+            sites_keep_discarded=bool(self._rounds.start)
+            and fitted.tallies.old_site_batches is not None
+            and fitted.structure.is_crystal,
         )
         return ChainResults({name: series[name] for name in output.estimators}, report)
+
+    def _step(self, free_energy: Estimate) -> Estimate:
+        """From the run's cell to the one at the pressure, in each relaxed strain."""
+        parameters = self._fitted.parameters
+        names = parameters.names[parameters.of_relaxed]
+        if self._point.pressure is None:
+            return Estimate.exact(dict.fromkeys(names, 0.0))
+        step = free_energy.through(lambda values: dict(zip(names, self._point.leftover_strain(values), strict=True)))
+        return step.without_samples(self._blocks)
 
     def _monitors(self) -> dict[str, ChainSeries]:
         found = {name: self._read("moves", name).reshape(-1, self._chains) for name in ("displacement", "force")}

@@ -22,7 +22,6 @@ class ChainSeries(Series):
 
     by_chain: Floats  # (stretches, chains): sums of the deviations from the mean
     other_error: float  # from sources that are independent of these samples
-    floor: float = 0.0  # a further error, which more samples do not lower
 
     @classmethod
     def of_rounds(cls, values: Floats, blocks: int, scale: float, other_error: float = 0.0) -> "ChainSeries":
@@ -46,7 +45,7 @@ class ChainSeries(Series):
         if self.count < 4:
             return math.nan
         sampled = max(self.error_with(len(self.bin_means) // self.blocks), self.correlated_error)
-        return math.hypot(sampled, self.other_error, self.floor)
+        return math.hypot(sampled, self.other_error)
 
     @property
     def is_slow(self) -> bool:

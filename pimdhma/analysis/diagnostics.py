@@ -30,13 +30,7 @@ def _missed_targets(run: Run) -> Iterator[str]:
         for name, target in run.deck.targets.items()
         if not any(found[name].error <= target for found in run.series.values() if found)
     ]
-    floored = [name for name in missed if run.steps and run.is_at_floor(name)]
-    if symbols := ", ".join(QUANTITIES[name].symbol for name in floored):
-        yield (
-            f"target-missed: more steps cannot meet the target for {symbols}, since the error bar is that of the step "
-            "from the run's cell to the one at state.pressure. Mend: run afresh with a longer run.equilibration."
-        )
-    if symbols := ", ".join(QUANTITIES[name].symbol for name in missed if name not in floored):
+    if symbols := ", ".join(QUANTITIES[name].symbol for name in missed):
         yield f"target-missed: the steps ran out before the target for {symbols}. Mend: raise run.steps."
 
 

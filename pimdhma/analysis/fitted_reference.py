@@ -1,31 +1,27 @@
 """The harmonic reference and the cell that the equilibration of a `phonon-hmc` output ended with."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pimdhma.analysis.thermodynamics import StatePoint, species_labels
-from pimdhma.builders.system import build_system, thermal_of
+from pimdhma.analysis.thermodynamics import StatePoint
+from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
-from pimdhma.harmonic import free_energy, mesh
+from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.basis import Basis
-from pimdhma.harmonic.free_energy import Derivatives
 from pimdhma.harmonic.symmetry import Symmetry
-from pimdhma.sampling import schema, sites
+from pimdhma.sampling import blocks, schema, sites
 from pimdhma.sampling.averages import Weight, kappa
 from pimdhma.sampling.parameters import Parameters
 from pimdhma.sampling.state import Reference, Summary, Tallies, Tuning
 from pimdhma.storage.reader import Output
-from pimdhma.system.pairs import all_bonds
 
 
 class FittedReference:
     def __init__(self, output: Output) -> None:
-        self._output, deck, state = output, output.deck, output.checkpoint()[2]
+        self.given, deck, state = output.structure, output.deck, output.checkpoint()[2]
         self.reference, self.summary = schema.unpacked(state, Reference), schema.unpacked(state, Summary)
         self.tuning, self.tallies = schema.unpacked(state, Tuning), schema.unpacked(state, Tallies)
-        self._site_sums = np.empty((0, 2, 1)) if self.tallies.site_batches is None else self.tallies.site_batches
         self.thermal, given, generators = thermal_of(deck, output.structure), output.structure, self.summary.generators
         self.structure = given.deformed(self.reference.deformation) if given.is_crystal else given
         self.parameters = Parameters(
@@ -59,48 +55,33 @@ class FittedReference:
         """τħω of the stiffest phonon."""
         return float(self.weight.tau_hbar * np.sqrt(self.squares.max()))
 
-    def size_correction(self) -> tuple[Derivatives, float]:
-        """See `mesh.size_correction`."""
-        output, reference = self._output, self.reference
-        if not reference.bond_hessians.size:
-            operators = np.concatenate([reference.hessian[None], reference.hessian_slopes])
-            constants = mesh.ForceConstants.of_supercell(self.structure, operators)
-        else:
-            bonds = all_bonds(build_system(output.deck, (output.structure, output.statics())).interactions)
-            constants = mesh.ForceConstants.of_bonds(self.structure, bonds, reference.bond_hessians)
-        return mesh.size_correction(self.thermal, self.structure, constants)
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        return Symmetry(self.given)
 
     @cached_property
-    def _symmetry(self) -> Symmetry:
-        return Symmetry(self._output.structure)
-
-    def _moments(self, sums: Floats) -> tuple[Floats, Floats]:
-        return sites.site_moments(self.structure, sums, kappa(self.weight.tau_hbar, self.weight.mean_square))
+    def slope_blocks(self) -> Floats:
+        """The blocks of `Tallies.strain_slopes` that hold anything."""
+        sums = self.tallies.strain_slopes
+        return np.empty(0) if sums is None else sums[sums[:, 0, 0, 0] > 0]
 
     def mean_basis(self) -> Floats:
         """(basis atoms, 3), Cartesian, in the cell of the run."""
         shifts = self.reference.centre / self.structure.basis_root_masses
-        if len(self._site_sums):
-            shifts = shifts + self._symmetry.of_vectors(self._moments(self._site_sums.sum(axis=0))[0].ravel())
+        if len(batches := self.site_batches()):
+            shifts = shifts + self.symmetry.of_vectors(self.site_moments(batches.sum(axis=0))[0].ravel())
         return self.structure.basis + shifts.reshape(-1, 3)
 
-    def site_tensors(self) -> list[dict[str, Any]]:
-        """For each atom of the unit cell, in the user's order: its mean-square displacement tensor."""
-        batches, structure = [each for each in self._site_sums if each[0, 0]], self.structure
-        if len(batches) < 2:
-            return []
-        total = np.sum(batches, axis=0)
-        tensors = np.array([self._moments(each)[1] for each in (total, *(total - batch for batch in batches))])
-        means, *left_out = self._symmetry.of_tensors(tensors)
-        jackknife = np.sqrt(len(batches) - 1)
-        errors, sizes = np.std(left_out, axis=0), np.std(np.trace(left_out, axis1=2, axis2=3), axis=0)
-        fractions, labels = self.mean_basis() @ np.linalg.inv(structure.cell), species_labels(structure)
-        return [
-            {
-                "species": labels[structure.species[atom]],
-                "position": fractions[atom].tolist(),
-                "tensor": {"mean": means[atom].tolist(), "error": (jackknife * errors[atom]).tolist()},
-                "isotropic": {"mean": float(np.trace(means[atom]) / 3), "error": float(jackknife * sizes[atom] / 3)},
-            }
-            for atom in np.argsort(structure.listed)
-        ]
+    def site_batches(self, rounds: slice | None = None) -> Floats:
+        """(batches, 2, entries): independent sums of the site moments, less the blocks that begin before `rounds`."""
+        found, old = self.tallies.sites, self.tallies.old_site_batches
+        batches = [] if old is None else list(old)
+        if found is not None:
+            first = -(-rounds.start // blocks.length(found, rounds.stop)) if rounds else 0
+            batches += [half for block in found[first:] for half in block]
+        return np.array([each for each in batches if each[0, 0]])
+
+    def site_moments(self, sums: Floats, change: Floats | None = None) -> tuple[Floats, Floats]:
+        """See `sites.site_moments`."""
+        weight = kappa(self.weight.tau_hbar, self.weight.mean_square)
+        return sites.site_moments(self.structure, sums, weight, np.empty(0) if change is None else change)

@@ -84,15 +84,22 @@ def _correlation(properties: Estimate) -> Result:
 
 
 def _pooled_sites(runs: Sequence[Run]) -> list[dict[str, Any]]:
-    tables = {run: sites for run in runs if run.chain_report and (sites := run.chain_report.sites())}
-    shares, pooled = _shares(list(tables)), []
-    for entries in zip(*tables.values(), strict=True):
-        pooled.append(dict(entries[0]))
-        for name in ("tensor", "isotropic"):
-            means, errors = (np.array([entry[name][part] for entry in entries]) for part in ("mean", "error"))
-            error = np.sqrt(np.tensordot(shares**2, errors**2, 1))
-            pooled[-1][name] = {"mean": np.tensordot(shares, means, 1).tolist(), "error": error.tolist()}
-    return pooled
+    found = {run: sites for run in runs if run.chain_report and (sites := run.chain_report.sites())}
+    if not found:
+        return []
+    shares, each = _shares(list(found)), list(found.values())
+    tensors = np.tensordot(shares, [sites.tensors for sites in each], 1)
+    errors = np.sqrt(np.tensordot(shares**2, [sites.errors**2 for sites in each], 1))
+    isotropic_errors = np.sqrt(shares**2 @ [sites.isotropic_errors**2 for sites in each])
+    return [
+        {
+            "species": species,
+            "position": each[0].positions[atom].tolist(),
+            "tensor": {"mean": tensors[atom].tolist(), "error": errors[atom].tolist()},
+            "isotropic": {"mean": float(np.trace(tensors[atom]) / 3), "error": float(isotropic_errors[atom])},
+        }
+        for atom, species in enumerate(each[0].species)
+    ]
 
 
 def _chain_facts(runs: Sequence[Run], first: Run, values: Result) -> Result:

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pimdhma.analysis.blocks import Series
 from pimdhma.analysis.chains import FEWEST_INDEPENDENT, ChainSeries
 from pimdhma.analysis.estimate import Estimate
+from pimdhma.analysis.site_tensors import SiteTensors
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.deck import Deck
 from pimdhma.harmonic.ring import Ring
@@ -38,7 +38,9 @@ class ChainReport:
     leftover_strain: float = 0.0
     deformation: Floats = field(default_factory=lambda: np.eye(3))  # from the deck's cell to the one at the state
     quadrature: tuple[float, float] | None = None  # F by the coarse rule less the fine one, and the error of that
-    sites: Callable[[], list[dict[str, Any]]] = list
+    sites: Callable[[], SiteTensors | None] = lambda: None  # on demand, since a look at a target needs none
+    lacks_fit_noise: bool = False  # see `SizeTerm`
+    sites_keep_discarded: bool = False  # Format 2 did not keep their sums in order of time.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +71,6 @@ class Run:
 
     def most_precise(self, quantity: str) -> Series:
         return min((found[quantity] for found in self.series.values() if quantity in found), key=lambda s: s.error)
-
-    def is_at_floor(self, quantity: str) -> bool:
-        """Whether no number of samples would take more than a twentieth off its error bar."""
-        best = self.most_precise(quantity)
-        return isinstance(best, ChainSeries) and best.floor > 0.95 * best.error
 
     def can_stop_at(self, quantity: str) -> bool:
         """Whether its error bar is sound enough for a target."""

@@ -12,6 +12,7 @@ from pimdhma.common.arrays import Floats
 from pimdhma.harmonic.free_energy import Derivatives
 from pimdhma.sampling import quadrature
 from pimdhma.sampling.parameters import Parameters
+from pimdhma.sampling.strain_slopes import slopes_of
 
 
 def exact_term(parameters: Parameters, found: Derivatives) -> Estimate:
@@ -32,7 +33,18 @@ def coupling_integral(fitted: FittedReference, nodes: Floats | None) -> Estimate
 
 
 def third_derivatives(fitted: FittedReference) -> Estimate:
-    """For the step to the pressure, as equilibration estimated them."""
-    parameters, summary = fitted.parameters, fitted.summary
-    slopes = np.vstack([summary.mass_response, summary.third[tuple(np.transpose(parameters.pairs))]])
-    return Estimate.exact(dict(zip(parameters.third_derivatives, slopes.T[: parameters.relaxed].ravel(), strict=True)))
+    """For the step to the pressure. At a fixed cell there are none."""
+    parameters, summary, blocks = fitted.parameters, fitted.summary, fitted.slope_blocks
+    names = parameters.third_derivatives
+    if len(blocks) > 1:
+        total = blocks.sum(axis=0)
+        whole, *left_out = (slopes_of(parameters, fitted.weight, sums).third for sums in (total, *(total - blocks)))
+        return Estimate.of_jackknife(names, whole, np.array(left_out))
+    # Their error cannot be measured. Those of format 2 were good to a quarter with a Hessian; others get all as error.
+    share = 1.0
+    if summary.old_third is not None and summary.old_mass_slopes is not None:
+        slopes = np.vstack([summary.old_mass_slopes, summary.old_third[tuple(np.transpose(parameters.pairs))]])
+        whole, share = slopes.T.ravel(), 0.25 if fitted.reference.bond_hessians.size else 1.0
+    else:
+        whole = slopes_of(parameters, fitted.weight, blocks[0]).third if len(blocks) else np.zeros(len(names))
+    return Estimate(tuple(names), whole, share * whole[:, None])

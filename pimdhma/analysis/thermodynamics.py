@@ -45,6 +45,10 @@ class StatePoint:
         gradient, stiffness = strain.under_pressure(found.first[strains], found.second[strains, strains], work)
         return np.asarray(-np.linalg.solve(stiffness, gradient))
 
+    def deformation_of(self, step: Floats) -> Floats:
+        """(3, 3), of a step in the relaxed strains."""
+        return strain.deformation(self.generators[: len(step)], step)
+
     def at_pressure(self, values: ByName) -> tuple[Derivatives, Floats]:
         """The derivatives at the cell that has the pressure, to first order, and that cell's deformation."""
         found, parameters = self._unfolded(values), self.parameters
@@ -55,7 +59,7 @@ class StatePoint:
         moved = found.plus(parameters.unfolded(np.concatenate([np.zeros(2 + parameters.strains), step @ third])))
         moved.first[: parameters.varied] += found.second[: parameters.varied, strains] @ step
         value = found.value + float((found.first + moved.first)[strains] @ step) / 2
-        return moved._replace(value=value), self.deformation @ strain.deformation(self.generators[: len(step)], step)
+        return moved._replace(value=value), self.deformation @ self.deformation_of(step)
 
     def properties(self, values: ByName) -> dict[str, float]:
         """Those that are known, for each atom, in the units of results."""

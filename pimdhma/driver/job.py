@@ -120,8 +120,7 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options, save
         if target.is_due():
             archive.save(Status.RUNNING)
             if (status := target.look(archive.path)) != Status.RUNNING:
-                outcome = "Reached" if status == Status.REACHED_TARGET else "Stopped short of"
-                log.info(f"{outcome} the target error at step {method.done}.")
+                log.info(f"Reached the target error at step {method.done}.")
                 archive.mark(status)
                 return archive.trim()
         archive.make_room()

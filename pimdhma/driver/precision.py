@@ -45,17 +45,16 @@ class Target:
         return min(max(start + self._foreseen, self.next_step(method.done)), method.last_step)
 
     def look(self, path: Path) -> Status:
-        """Goes on until each target's most precise error bar can be trusted, and meets it or can fall no further."""
+        """Goes on until each target's most precise error bar can be trusted, and meets it."""
         with open_output(path) as output:
             run = summarise(output)
         excesses = {name: run.most_precise(name).error / target for name, target in self._errors.items()}
-        open_excesses = {name: each for name, each in excesses.items() if not run.is_at_floor(name)}
-        excess = max(open_excesses.values(), default=0.0)
+        excess = max(excesses.values())
         # An error falls as 1/√steps, and at most as 1/steps, when one rare sample makes all of it.
         self._foreseen, self._hopeless = round(run.steps * excess**2), run.steps * excess / _ERROR_SCATTER
         if excess <= 1 and all(map(run.can_stop_at, excesses)):
-            return Status.REACHED_TARGET if max(excesses.values()) <= 1 else Status.COMPLETE
+            return Status.REACHED_TARGET
         if excess > 1 and run.steps >= 4 * self._reported:
-            self._reported, symbol = run.steps, quantity(max(open_excesses, key=open_excesses.__getitem__)).symbol
+            self._reported, symbol = run.steps, quantity(max(excesses, key=excesses.__getitem__)).symbol
             log.info(f"After {run.steps} steps of production, the error of {symbol} is {excess:.3g} times its target.")
         return Status.RUNNING

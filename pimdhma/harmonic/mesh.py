@@ -64,8 +64,13 @@ def _graded_mesh(structure: Structure, size: int) -> tuple[Floats, Floats]:
     return grid - np.sin(2 * np.pi * grid) / (2 * np.pi), weights / weights.sum()
 
 
-def size_correction(thermal: Thermal, structure: Structure, constants: ForceConstants) -> tuple[Derivatives, float]:
-    """The infinite harmonic crystal less the supercell with its centre of mass, and the share of unstable phonons."""
+def size_correction(
+    thermal: Thermal, structure: Structure, constants: ForceConstants, rough: bool = False
+) -> tuple[Derivatives, float]:
+    """The infinite harmonic crystal less the supercell with its centre of mass, and the share of unstable phonons.
+
+    A `rough` one has a fixed, coarse mesh, which is enough to compare force constants that differ by their noise.
+    """
     modes = structure.basis.size
     squares, slopes = constants.phonons(structure, structure.cell_indices / structure.repeats)
     vibrating = np.argsort(abs(squares[0]))[3:].tolist() + list(range(modes, squares.size))
@@ -78,7 +83,7 @@ def size_correction(thermal: Thermal, structure: Structure, constants: ForceCons
         2 * abs(slopes.reshape(len(slopes), -1)[:, vibrating] / squares.ravel()[vibrating]).max(axis=1)[:, None, None]
     )
     previous = None
-    for size in _MESH_SIZES:
+    for size in _MESH_SIZES[:1] if rough else _MESH_SIZES:
         points, weights = _graded_mesh(structure, size)
         total, unstable = finite.plus(finite, -1), 0.0
         for part in np.array_split(

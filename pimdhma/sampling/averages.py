@@ -37,6 +37,12 @@ class Weight(NamedTuple):
             thermal.beta * thermal.hbar / beads * (not thermal.classical), float(squares.mean()), slopes.mean(axis=1)
         )
 
+    def strained(self, parameters: Parameters, strain: int, step: float) -> "Weight":
+        """A small step away in one strain, which counts from 0."""
+        mean_square, slopes = self.mean_square + step * self.slopes[strain], self.slopes.copy()
+        slopes[parameters.strains :] *= mean_square / self.mean_square
+        return Weight(self.tau_hbar, mean_square, slopes)
+
     def derivatives(self, parameters: Parameters, decay: float) -> tuple[float, Floats, Floats]:
         """κ, its first derivatives (parameters,), and its second (pairs,)."""
         step = 1e-3

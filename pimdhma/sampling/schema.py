@@ -66,8 +66,8 @@ SCHEMA: dict[type[Saved], tuple[str, dict[str, str]]] = {
         {
             "force_calls": "force_calls",
             "generators": "generators",
-            "third": "third",
-            "mass_response": "mass_response",
+            "old_third": "third",
+            "old_mass_slopes": "mass_response",
             "static_value": "static_value",
             "static_first": "static_first",
             "static_second": "static_second",
@@ -96,7 +96,6 @@ SCHEMA: dict[type[Saved], tuple[str, dict[str, str]]] = {
             "controls": "controls",
             "samples": "samples0",
             "other_samples": "samples1",
-            "responses": "responses",
             "coupled": "coupled",
         },
     ),
@@ -104,7 +103,11 @@ SCHEMA: dict[type[Saved], tuple[str, dict[str, str]]] = {
         "records",
         {
             "latest": "latest",
-            "site_batches": "sites",
+            "sites": "site_blocks",
+            "strain_slopes": "strain_slopes",
+            "force_constants": "force_constants",
+            "spread": "spread",
+            "old_site_batches": "sites",
         },
     ),
 }

@@ -1,12 +1,12 @@
-"""Each site's mean position and mean-square displacement tensor, summed in batches for their error bars."""
+"""Each site's mean position and mean-square displacement tensor."""
 
 import numpy as np
 
 from pimdhma.common.arrays import Floats
+from pimdhma.sampling import blocks
 from pimdhma.system.structure import Structure
 
-BATCHES = 16
-_ROUNDS_TOGETHER = 8
+ENTRIES, MOMENTS = 21, 12  # for each basis atom: of a sample, and of its x and x xᵀ alone
 
 
 def site_samples(structure: Structure, x: Floats, f: Floats) -> Floats:
@@ -18,26 +18,27 @@ def site_samples(structure: Structure, x: Floats, f: Floats) -> Floats:
 
 
 def empty_sums(structure: Structure) -> Floats:
-    """(batches, 2, 1 + 21 × basis atoms): the sums of 1 and of the samples, plain and times Q."""
-    return np.zeros((BATCHES * structure.is_crystal, 2, 1 + 21 * len(structure.basis)))
+    """(blocks, even and odd chains, 2, 1 + 21 × basis atoms): the sums of 1 and of the samples, plain and times Q."""
+    return blocks.empty(2, 2, 1 + ENTRIES * len(structure.basis))
 
 
-def add_round(sums: Floats, samples: Floats, force_squares: Floats, round_number: int) -> None:
-    chains = samples.shape[1]
-    batches = (np.arange(chains) + chains * (round_number // _ROUNDS_TOGETHER)) % BATCHES
-    rows, members = np.vstack([np.ones(chains), samples]).T, batches == np.arange(BATCHES)[:, None]
-    sums[:, 0] += members @ rows
-    sums[:, 1] += members * force_squares @ rows
+def add_round(block: Floats, samples: Floats, force_squares: Floats) -> None:
+    rows = np.vstack([np.ones(samples.shape[1]), samples]).T
+    for half, sums in enumerate(block):
+        sums[0] += rows[half::2].sum(axis=0)
+        sums[1] += force_squares[half::2] @ rows[half::2]
 
 
-def site_moments(structure: Structure, sums: Floats, kappa: float) -> tuple[Floats, Floats]:
-    """Mean displacements (basis atoms, 3) and the tensors about them (basis atoms, 3, 3), from one batch's `sums`.
+def site_moments(structure: Structure, sums: Floats, kappa: float, change: Floats) -> tuple[Floats, Floats]:
+    """Mean displacements (basis atoms, 3) and the tensors about them (basis atoms, 3, 3), from `sums` (2, entries).
 
-    The bead correction is that of a free energy's derivative, in a spring that ties the atom to its site.
+    The bead correction is that of a free energy's derivative, in a spring that ties the atom to its site. `change`
+    (`MOMENTS` × basis atoms,) is added to the means of x and x xᵀ.
     """
     count, (plain, times_q) = len(structure.basis), sums / sums[0, 0]
     means = plain[1:] - kappa * (times_q[1:] - times_q[0] * plain[1:])
-    position, squares, with_force = np.split(means, [3 * count, 12 * count])
+    means[: len(change)] += change
+    position, squares, with_force = np.split(means, [3 * count, MOMENTS * count])
     position, squares, with_force = position.reshape(-1, 3), squares.reshape(-1, 3, 3), with_force.reshape(-1, 3, 3)
     tensors = squares - 2 * kappa * (with_force + with_force.swapaxes(1, 2)) - position[:, :, None] * position[:, None]
     masses = structure.masses[structure.species]

@@ -85,10 +85,6 @@ class Summary(Saved):
 
     force_calls: int
     generators: Floats  # (strains, 3, 3): the E_i of `harmonic.strain`
-    # Estimates from equilibration, to move results to a nearby cell: ∂/∂strain of the second derivatives of βF
-    # (varied, varied, strains), and of its derivatives in the masses (species, strains).
-    third: Floats
-    mass_response: Floats
     # The static lattice's βF and its derivatives (see `static`); NaN where they are not known.
     static_value: float
     static_first: Floats
@@ -96,6 +92,10 @@ class Summary(Saved):
     static_deformation: Floats
     static_roughness: float = 0.0  # the relative change of its stiffness in the volume with twice the step in strain
     shears: int = 0  # how many of the last generators break the symmetry, and so are never relaxed
+    # Only format 2 has these, from equilibration: ∂/∂strain of the second derivatives of βF (varied, varied, strains),
+    # and of its derivatives in the masses (species, strains).
+    old_third: Floats | None = None
+    old_mass_slopes: Floats | None = None
 
 
 class Stage(IntEnum):
@@ -143,7 +143,6 @@ class Observations(Saved):
     controls: Floats | None = None
     samples: Floats | None = None  # the `Parameters.columns` of the one estimator that is sampled, or of the first
     other_samples: Floats | None = None  # of the second
-    responses: Floats | None = None  # `Summary.third` and `.mass_response`, flat
     coupled: Floats | None = None  # βW̄ and the controls of the coupling integral's chains
 
     def __add__(self, later: "Observations") -> "Observations":
@@ -156,4 +155,11 @@ class Tallies(Saved):
     """What production keeps besides its samples."""
 
     latest: Floats | None = None  # (entries, chains): each chain's last sample, which a rejected move repeats
-    site_batches: Floats | None = None  # see `sites.empty_sums`
+    # Sums in `blocks`. A run of format 2 has them only from where it was resumed.
+    sites: Floats | None = None  # see `sites.empty_sums`
+    strain_slopes: Floats | None = None  # see `strain_slopes.empty_sums`; only at a pressure
+    # (blocks, 1 + strains, 1 + entries): a count, and then the flat sums for Φ, and for its slope in each strain. They
+    # are of the bonds' Hessians, or without those of <f xᵀ>, which is what the reference's force constants miss.
+    force_constants: Floats | None = None
+    spread: Floats | None = None  # (cells, modes, modes): the sum of <x xᵀ> that goes with the second kind
+    old_site_batches: Floats | None = None  # of format 2: (16, 2, entries), like `sites` but in no order of time

@@ -33,8 +33,13 @@ def fewest_beads(settings: Settings, costly: bool, thermal: Thermal, squares: Fl
     return _rounded_up(costly, thermal.beta * thermal.hbar * fastest)
 
 
-def enough_beads(settings: Settings, costly: bool, thermal: Thermal, squares: Floats, force_square: float) -> int:
-    """So that the correction leaves under half of any target in E and C_V. `force_square` is <Q> for each atom."""
+def enough_beads(
+    settings: Settings, costly: bool, thermal: Thermal, squares: Floats, force_square: float, scatter: float
+) -> int:
+    """So that the correction leaves under half of any target, or of the error that a capped run can reach.
+
+    `force_square` is <Q>, and `scatter` is the standard deviation of one sample of βE, both for each atom.
+    """
     beads = fewest = fewest_beads(settings, costly, thermal, squares)
     if thermal.classical or settings.beads:
         return beads
@@ -48,7 +53,10 @@ def enough_beads(settings: Settings, costly: bool, thermal: Thermal, squares: Fl
     }
     growth |= {"free_energy": 1 / thermal.beta, "gibbs_energy": 1 / thermal.beta, "entropy": power - 1}
     allowed = [target / 2 / growth[name] for name, target in settings.targets.items() if name in growth]
-    tolerance = min(allowed, default=(2e-3 if costly else 5e-4) / growth["heat_capacity"])
+    usual = (2e-3 if costly else 5e-4) / growth["heat_capacity"]
+    tolerance = min(allowed, default=usual)
+    if settings.steps:
+        tolerance = max(tolerance, min(usual, scatter / math.sqrt(settings.steps) / 2 / power))
 
     def left(count: int) -> float:
         at = (thermal.beta * thermal.hbar / count, float(squares.mean()))

@@ -102,8 +102,6 @@ class Equilibration:
             mapping = ensemble.sampler(now.reference).mapping
             step, is_near = cell.newton_step(mapping, now.observations.samples, self._pressure)
             reference = cell.strained(mapping, reference, step)
-            if progress.stage == Stage.FINAL_FIT:
-                now = updates.with_responses(now)
             following = Stage(progress.stage + 1) if is_near else Stage.CELL
             most_moves = cell.MOST_STEPS * max(plan.stage_moves, 6 * plan.chains) * 1.5
             if not is_near and progress.rounds * plan.chains > most_moves:

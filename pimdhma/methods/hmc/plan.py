@@ -200,7 +200,10 @@ class HmcPlan(Plan):
         rings = (
             16 * (self.chains + self.coupled_chains) + 40 * min(self.chains, 2 * self.group_size(beads)) + 18 * points
         )
-        blocks = points * 2 * (6 + 4 * len(parameters.names)) * operator
+        points += 2 * parameters.strains + 2 * min(parameters.relaxed, 2) * points * (
+            self.settings.pressure is not None
+        )
+        blocks = (points * 2 * (6 + 4 * len(parameters.names)) + 48 * (1 + parameters.strains)) * operator
         return (
             BASE_MEMORY
             + 8 * (rings * beads * structure.coordinates + blocks)
@@ -214,12 +217,22 @@ class HmcPlan(Plan):
             4 * (self.chains + self.coupled_chains) * self.ring.beads
             + (5 + 2 * len(self.generators)) * structure.basis.size
         )
-        return 8 * (samples + 2 * state * structure.coordinates) + sum(map(len, self.deck.files.values())) + 200_000
+        sums = (
+            16
+            * (1 + len(self.generators))
+            * (9 * self.system.pairs / structure.cells or structure.coordinates * structure.basis.size)
+        )
+        return (
+            8 * (samples + 2 * state * structure.coordinates + 2 * sums)
+            + sum(map(len, self.deck.files.values()))
+            + 200_000
+        )
 
     def force_calls(self) -> int:
         """An estimate. Under a target, it is for the shortest run that can meet one."""
         parameters, kicks, at_pressure = self.parameters, self.first_kicks - 0.5, "state.pressure" in self.deck
         each_move = kicks * (1 + self.coupled_chains / self.chains) + 0.85 * self._sample_passes
+        each_move += parameters.strains * (0.25 + at_pressure * (1 + self._sample_passes) / 12)  # see `tallies`
         passes = self._equilibration_moves * (kicks + parameters.strains / 4 + at_pressure * 0.6 * self._sample_passes)
         lattices = (1 + 2 * parameters.strains) * (2 if at_pressure else 1) + 2 if parameters.expansion else 0
         static = self.set_up_calls + lattices * (6 * len(self.system.structure.basis) + 1)

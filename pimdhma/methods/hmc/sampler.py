@@ -11,10 +11,11 @@ from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.inner_forces import whole_forces
 from pimdhma.methods.hmc.mapping import Mapping
 from pimdhma.methods.hmc.move import InnerForces, Moved, move
+from pimdhma.methods.hmc.neighbours import Neighbour
 from pimdhma.methods.hmc.plan import HmcPlan
 from pimdhma.methods.hmc.stencil import Stencil
 from pimdhma.sampling.parameters import STEEPEST_LINK
-from pimdhma.sampling.state import Chains
+from pimdhma.sampling.state import Chains, Tuning
 from pimdhma.system.pairs import excursions, nearest_distances
 from pimdhma.system.wells import breaking_length
 
@@ -38,6 +39,7 @@ class Sampler:
     def __init__(self, plan: HmcPlan, action: Action, inner_forces: InnerForces) -> None:
         self._plan, self.action, self._inner_forces = plan, action, inner_forces
         self._stencil: Stencil | None = None
+        self._neighbours: dict[tuple[int, int], Neighbour] = {}
 
     @cached_property
     def mapping(self) -> Mapping:
@@ -47,6 +49,12 @@ class Sampler:
         """`force_noise` is the same throughout a run."""
         self._stencil = self._stencil or Stencil(self.mapping, force_noise)
         return self._stencil
+
+    def neighbour(self, tuning: Tuning, index: int, sign: int) -> Neighbour:
+        """`tuning` is production's, which never changes."""
+        if (index, sign) not in self._neighbours:
+            self._neighbours[index, sign] = Neighbour(self.mapping, tuning, index, sign)
+        return self._neighbours[index, sign]
 
     @cached_property
     def _distances(self) -> Floats:

@@ -40,7 +40,7 @@ class _Seen(NamedTuple):
     drifts: dict[int, Floats]  # that point's v, times ∇Q at the centre
 
 
-def _steps(action: Action, force_noise: float) -> tuple[float, float, float]:
+def stencil_steps(action: Action, force_noise: float) -> tuple[float, float, float]:
     """In β, in a strain, and along the force as a share of the amplitudes. They balance truncation against noise."""
     if not action.model.capabilities.noisy:
         return 1e-3, 5e-4, 1e-6
@@ -59,10 +59,11 @@ class Stencil:
     def __init__(self, mapping: Mapping, force_noise: float) -> None:
         self.mapping, self._action = mapping, mapping.action
         self._parameters = parameters = mapping.action.setting.parameters
-        in_beta, in_strain, self._probe = _steps(self._action, force_noise)
+        in_beta, in_strain, self._probe = stencil_steps(self._action, force_noise)
         self.steps = np.array([in_beta] + [in_strain] * (parameters.varied - 1))
         self.points: dict[Offset, Mapping] = {}
-        for pair in parameters.pairs:
+        # Points off the axes serve the bead correction alone.
+        for pair in (pair for pair in parameters.pairs if parameters.quantum or pair[0] == pair[1]):
             for sign in (1, -1):
                 offset = self.offset(sign, *pair)
                 there = Action(self._action.setting, self._action.reference, self.steps * offset, self._action.basis)
@@ -117,8 +118,8 @@ class Estimator:
             stencil.first_difference(harmonic, i)[j] if i else analytic[0, j] for i, j in parameters.pairs
         ]
 
-    def _walk(self, centre: Centre, everything: bool) -> dict[Offset, _Seen]:
-        """With `everything`, each point has all slopes. Else it has those that a second derivative needs."""
+    def _walk(self, centre: Centre) -> dict[Offset, _Seen]:
+        """Each point has the slopes that a second derivative needs."""
         stencil, parameters, chains = self._stencil, self._parameters, centre.chains
         action, y = stencil.mapping.action, chains.amplitudes
         moves = [
@@ -128,11 +129,7 @@ class Estimator:
         on_beads, seen = [action.basis.backward(each) for each in moves], {}
         for offset, point in stencil.points.items():
             moved, there = np.flatnonzero(offset).tolist(), point.action
-            wanted = (
-                range(len(parameters.names)) if everything else range(moved[0], parameters.varied * (len(moved) == 1))
-            )
-            if not (wanted or parameters.quantum):
-                continue
+            wanted = range(moved[0], parameters.varied * (len(moved) == 1))
             amplitudes, settling = y, there.centre - action.centre
             positions = chains.positions + settling if settling.any() else chains.positions
             for index in moved:
@@ -159,10 +156,10 @@ class Estimator:
                     seen[offset].drifts[index] = drift / scale
         return seen
 
-    def sample(self, centre: Centre, with_responses: bool = False) -> tuple[Floats, Floats]:
-        """The `Parameters.columns` (columns, chains), and if asked the `responses`."""
+    def sample(self, centre: Centre) -> Floats:
+        """The `Parameters.columns` (columns, chains)."""
         stencil, parameters, measured = self._stencil, self._parameters, centre.measured
-        seen, pairs = self._walk(centre, with_responses), parameters.pairs
+        seen, pairs = self._walk(centre), parameters.pairs
 
         slopes, moved_drifts = (
             {at: each.slopes for at, each in seen.items()},
@@ -187,15 +184,4 @@ class Estimator:
             bends = [stencil.second_difference(squares, i, j) + difference(moved_drifts, i, j) for i, j in pairs]
             columns += [centre.force_square, centre.explicit + drifts + self._first @ centre.along_fields]
             columns.append(np.array(bends) + self._second @ centre.along_fields)
-        return np.vstack(columns), self._responses(seen, first) if with_responses else np.empty((0, len(f)))
-
-    def _responses(self, seen: dict[Offset, _Seen], first: Floats) -> Floats:
-        """`Summary.third` and `.mass_response`, flat (entries, chains). Their small covariance terms are left out."""
-        stencil, varied = self._stencil, self._parameters.varied
-        whole = {
-            at: np.array(list(each.slopes.values())) + stencil.points[at].harmonic.first[:, None]
-            for at, each in seen.items()
-        } | {stencil.offset(0): first}
-        third = [stencil.second_difference(whole, i, j)[1:varied] for i in range(varied) for j in range(varied)]
-        masses = np.array([stencil.first_difference(whole, i)[varied:] for i in range(1, varied)])
-        return np.vstack([*third, *masses.swapaxes(0, 1)])
+        return np.vstack(columns)

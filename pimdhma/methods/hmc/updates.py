@@ -8,6 +8,7 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
+from pimdhma.harmonic.free_energy import BETA
 from pimdhma.methods.hmc import choices, fit
 from pimdhma.methods.hmc.ensemble import Ensemble, joined
 from pimdhma.methods.hmc.mapping import CONTROLS, LINEAR_CONTROLS
@@ -33,8 +34,6 @@ def first_snapshot(ensemble: Ensemble) -> Snapshot:
     summary = Summary(
         force_calls=0,
         generators=setting.generators,
-        third=np.zeros((parameters.varied, parameters.varied, parameters.strains)),
-        mass_response=np.zeros((parameters.species, parameters.strains)),
         static_value=np.nan,
         static_first=np.full(count, np.nan),
         static_second=np.full((count, count), np.nan),
@@ -98,17 +97,11 @@ def refit(ensemble: Ensemble, now: Snapshot) -> Refit:
 
 
 def enough_beads(plan: HmcPlan, now: Snapshot, squares: Floats) -> int:
-    assert now.observations.force_squares is not None
-    force_square = now.observations.force_squares.mean() / plan.system.structure.atoms
-    return choices.enough_beads(plan.settings, plan.costly, plan.thermal, squares, force_square)
-
-
-def with_responses(now: Snapshot) -> Snapshot:
-    assert now.observations.responses is not None
-    summary = now.summary
-    third, masses = np.split(now.observations.responses.mean(axis=1), [summary.third.size])
-    third, masses = third.reshape(summary.third.shape), masses.reshape(summary.mass_response.shape)
-    return replace(now, summary=replace(summary, third=third, mass_response=masses))
+    seen, atoms = now.observations, plan.system.structure.atoms
+    assert seen.force_squares is not None and seen.slopes is not None and seen.controls is not None
+    energies = seen.slopes[BETA] - now.tuning.first_multiples[plan.best_estimator, BETA] @ seen.controls
+    force_square, scatter = seen.force_squares.mean() / atoms, float(energies.std()) / atoms
+    return choices.enough_beads(plan.settings, plan.costly, plan.thermal, squares, force_square, scatter)
 
 
 def adopting(ensemble: Ensemble, now: Snapshot, reference: Reference) -> tuple[Snapshot, bool]:

@@ -55,12 +55,11 @@ def _derivatives(sampler: Sampler, this: WarmUpRound, chains: Chains, sampled: l
     stencil = sampler.stencil(tuning.force_noise)
     centre = stencil.centre(chains)
     estimators = [Estimator(stencil, tuning.first_multiples[each], tuning.second_multiples[each]) for each in sampled]
-    (samples, responses), *others = (each.sample(centre, this.stage == Stage.FINAL_FIT) for each in estimators)
+    samples, *others = (each.sample(centre) for each in estimators)
     return replace(
         seen,
         slopes=centre.plain,
         controls=centre.measured.controls,
         samples=samples,
-        other_samples=others[0][0] if others else None,
-        responses=responses,
+        other_samples=others[0] if others else None,
     )

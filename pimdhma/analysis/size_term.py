@@ -1,0 +1,67 @@
+"""The size correction of βF, with the noise of the force constants that it rests on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pimdhma.analysis.estimate import Estimate
+from pimdhma.analysis.fitted_reference import FittedReference
+from pimdhma.builders.system import build_system
+from pimdhma.common.arrays import Floats
+from pimdhma.harmonic import mesh
+from pimdhma.harmonic.fit import regress_forces
+from pimdhma.storage.reader import Output
+from pimdhma.system.pairs import all_bonds
+
+_RIDGE = 1e-4
+
+
+class SizeTerm(NamedTuple):
+    estimate: Estimate
+    unstable_share: float = 0.0  # of the phonons between the supercell's wave vectors
+    lacks_noise: bool = False  # The output has only equilibration's force constants, whose noise is not known.
+
+
+def _constants_of(output: Output, fitted: FittedReference) -> Callable[[Floats | None], mesh.ForceConstants]:
+    """From means (1 + strains, entries) as in `Tallies.force_constants`; from None, the reference's own."""
+    reference, structure, symmetry = fitted.reference, fitted.structure, fitted.symmetry
+    if reference.bond_hessians.size:
+        bonds = all_bonds(build_system(output.deck, (output.structure, output.statics())).interactions)
+        return lambda means: mesh.ForceConstants.of_bonds(
+            structure, bonds, reference.bond_hessians if means is None else means.reshape(reference.bond_hessians.shape)
+        )
+    operators = np.concatenate([reference.hessian[None], reference.hessian_slopes])
+
+    def regressed(means: Floats | None) -> mesh.ForceConstants:
+        if means is None:
+            return mesh.ForceConstants.of_supercell(structure, operators)
+        assert fitted.tallies.spread is not None and fitted.tallies.force_constants is not None
+        spread = symmetry.of_operator(fitted.tallies.spread / fitted.tallies.force_constants[:, 0, 0].sum())
+        value, *slopes = means.reshape(operators.shape)
+        misses = [
+            symmetry.of_operator(value),
+            *symmetry.of_operator_slopes(np.array(slopes), fitted.summary.generators),
+        ]
+        changes = [regress_forces(structure, 0 * spread, spread, each, _RIDGE) for each in misses]
+        return mesh.ForceConstants.of_supercell(structure, operators + changes)
+
+    return regressed
+
+
+def size_term(output: Output, fitted: FittedReference) -> SizeTerm:
+    """From the force constants that all of production gives. Their noise is found by leaving out a block at a time."""
+    parameters, constants_of, sums = fitted.parameters, _constants_of(output, fitted), fitted.tallies.force_constants
+
+    def correction(total: Floats | None, rough: bool) -> tuple[Floats, float]:
+        constants = constants_of(None if total is None else total[:, 1:] / total[:, :1])
+        found, unstable_share = mesh.size_correction(fitted.thermal, fitted.structure, constants, rough)
+        return parameters.folded(found), unstable_share
+
+    if sums is None or (sums[:, :, 0] > 0).sum(axis=0).min() < 2:
+        values, unstable_share = correction(None, rough=False)
+        return SizeTerm(Estimate.exact(dict(zip(parameters.derivatives, values, strict=True))), unstable_share, True)
+    total = sums.sum(axis=0)
+    values, unstable_share = correction(total, rough=False)
+    left_out = np.array([correction(total - block, rough=True)[0] for block in sums if block[0, 0]])
+    return SizeTerm(Estimate.of_jackknife(parameters.derivatives, values, left_out), unstable_share)
