@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pimdhma.analysis.blocks import cautious_error, improbable
+from pimdhma.analysis.blocks import DEFAULT_BLOCKS, cautious_error, improbable
 from pimdhma.analysis.chain_diagnostics import chain_warnings
 from pimdhma.analysis.run import Run
 from pimdhma.deck.catalog import QUANTITIES, STORED, quantity
@@ -73,16 +73,17 @@ def _short_blocks(run: Run) -> Iterator[str]:
         yield (
             f"short-blocks: blocks of {run.steps / run.blocks:.3g} steps are short against the correlation time (about "
             f"{run.longest_correlation():.3g} steps), so the error bars of {', '.join(names)} are too small. "
-            "Mend: raise run.steps, or analyze with --blocks auto."
+            f"Mend: raise run.steps{', or analyze with --blocks auto' * (run.blocks >= DEFAULT_BLOCKS)}."
         )
 
 
 def _drift(run: Run) -> Iterator[str]:
     names = [name for name, found in run.series.items() if found["energy"].drifts()]
+    share = run.discarded / (run.steps + run.discarded)
     if names:
         yield (
             f"drift: the energy of {', '.join(names)} drifts, so the run was not in equilibrium at its start. "
-            "Mend: raise run.equilibration, or analyze with --discard 0.2."
+            f"Mend: raise run.equilibration, or analyze with --discard {0.2 + 0.8 * share:.2g}."
         )
 
 
@@ -139,7 +140,7 @@ def bead_warnings(run: Run, estimators: dict[str, Any]) -> Iterator[str]:
     if found:
         yield (
             f"few-beads: with {run.ring.beads} beads, the harmonic reference misses the quantum limit of "
-            f"{' and '.join(found)}. Mend: raise state.beads to about {1.2 * run.ring.beads * math.sqrt(factor):.0f}, "
+            f"{' and '.join(found)}. Mend: raise state.beads to about {math.ceil(1.2 * run.ring.beads * math.sqrt(factor))}, "
             'sweep it and use --extrapolate beads, or set run.method = "phonon-hmc".'
         )
 

@@ -15,6 +15,7 @@ from pimdhma.deck.structure_keys import PAIR_KEYS
 from pimdhma.deck.values import FILE, Real, closest, show
 
 _IMPLYING_HMC = ("state.pressure", "properties.")
+_OF_PAIRS = {key.name for key in PAIR_KEYS}
 _TABLES = (
     "model",
     "state",
@@ -113,7 +114,7 @@ def _combined_faults(deck: Deck) -> Iterator[tuple[str, str]]:
         yield from _misplaced(deck)
     for key in KEYS:
         applies = deck["model.kind"] in key.kinds or not key.name.startswith("model.") or key.name == "model.kind"
-        if applies and not (key in PAIR_KEYS and deck["model.kind"] in PAIR_KINDS):
+        if applies and not (key.name in _OF_PAIRS and deck["model.kind"] in PAIR_KINDS):
             yield from if_missing(deck, key, key.name)
     if deck["model.kind"] in WELLS:
         yield from well_faults(deck)
@@ -134,5 +135,5 @@ def _misplaced(deck: Deck) -> Iterator[tuple[str, str]]:
             kind = deck.for_pair(pair).kind
             if kind not in key_named(f"model.{word}").kinds:
                 yield "kind", f'{name} does not apply to kind = "{kind}"; remove it'
-        elif deck.kind not in key.kinds and not (key in PAIR_KEYS and pair_kinds & set(key.kinds)):
+        elif deck.kind not in key.kinds and not (key.name in _OF_PAIRS and pair_kinds & set(key.kinds)):
             yield "", f'{name} does not apply to model.kind = "{deck.kind}"; remove it'

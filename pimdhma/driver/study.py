@@ -10,9 +10,9 @@ from pathlib import Path
 
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped
-from pimdhma.common.messages import log
+from pimdhma.common.messages import log, said_once
 from pimdhma.deck.load import Sweep
-from pimdhma.deck.sweep import Point
+from pimdhma.deck.sweep import Point, model_of
 from pimdhma.driver.job import is_finished, run_job
 from pimdhma.driver.options import Job, Options
 from pimdhma.forces.sockets import has_own_socket
@@ -22,6 +22,7 @@ from pimdhma.parallel import machine
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import LocalWorker, Worker, wait
 from pimdhma.report.progress import PlainProgress
+from pimdhma.system.system import System
 
 SEED_FILE = "seed.txt"
 
@@ -45,12 +46,15 @@ class Task:
 def list_tasks(sweep: Sweep) -> list[Task]:
     """Longest first. The order depends on the deck alone, so that it can number a job array."""
     tasks: list[Task] = []
+    systems: dict[str, System] = {}
     for point in sweep.points:
         if point.replica > 1:
             tasks.append(replace(tasks[-1], point=point))
             continue
         try:
-            tasks.append(Task(point, resolve(point.deck, build_system(point.deck))))
+            if (model := model_of(point.deck)) not in systems:
+                systems[model] = build_system(point.deck)
+            tasks.append(Task(point, resolve(point.deck, systems[model])))
         except InputError as error:
             tasks.append(Task(point, None, str(error)))
     if all(task.plan is None for task in tasks):
@@ -129,7 +133,8 @@ def run_in_workers(jobs: Sequence[Job], tasks: Sequence[Task], options: Options)
             workers = workers[:1]
         log.info(f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time.")
         failures, stopped = _dispatch(waiting, workers, cores, options, finished, len(tasks))
-    summary = "".join(f"\n  {path.name}: {error}" for path, error in failures)
+    lines = said_once([(path.name, str(error)) for path, error in failures], len(tasks))
+    summary = "".join(f"\n  {line}" for line in lines)
     if stopped:
         raise Stopped(
             f"stopped with {len(finished)} of {len(tasks)} points complete; run the same command again to go on"

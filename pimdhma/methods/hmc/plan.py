@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import plural
 from pimdhma.deck.deck import Deck
-from pimdhma.harmonic import phonons, strain
+from pimdhma.harmonic import strain
 from pimdhma.harmonic.free_energy import Thermal
+from pimdhma.harmonic.spectrum import vibration_squares
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.hmc import choices
 from pimdhma.methods.hmc.fit import stabilised
@@ -106,13 +107,8 @@ class HmcPlan(Plan):
     def beads(self) -> int | None:  # type: ignore[override]
         if self.system.statics is None:
             return self.deck["state.beads"]
-        structure = self.system.structure
-        return choices.fewest_beads(
-            self.settings,
-            self.costly,
-            self.thermal,
-            phonons.vibrations(structure, phonons.phonons(structure, self.first_hessian)[0]),
-        )
+        squares = self.first_hessian.ravel() if self.system.well else _first_squares(self.system)
+        return choices.fewest_beads(self.settings, self.costly, self.thermal, squares)
 
     @property
     def waits_for_statics(self) -> bool:
@@ -246,6 +242,13 @@ class HmcPlan(Plan):
             "Run": f"phonon-hmc, {plural(self.chains, 'chain')}, {length}",
             "Estimators": ", ".join(self.estimators) + f"; with {' and '.join(wanted)}" * bool(wanted),
         }
+
+
+@lru_cache(maxsize=8)  # The points of a sweep share their systems.
+def _first_squares(system: System) -> Floats:
+    """The ω² of a crystal's `first_hessian`."""
+    assert system.statics is not None
+    return vibration_squares(system.structure, stabilised(system.structure, system.statics.hessian))
 
 
 def _fitting(plan: HmcPlan, beads: int) -> int:
