@@ -53,7 +53,9 @@ def _expected_noise(structure: Structure, calls: Calls) -> Floats:
     )
 
 
-def fit_surrogate(structure: Structure, calls: Calls, degrees: Degrees = ALL_TERMS) -> Surrogate:
+def fit_surrogate(
+    structure: Structure, calls: Calls, degrees: Degrees = ALL_TERMS, with_offset: bool = True
+) -> Surrogate:
     """`calls` are measured from `structure`. Those that failed are left out, and at least two must remain."""
     calls, order = calls.answered(), listed_atoms(structure)
     count = len(calls.energies)
@@ -65,7 +67,7 @@ def fit_surrogate(structure: Structure, calls: Calls, degrees: Degrees = ALL_TER
     geometry = Geometry(calls.deformations / stretch, calls.displacements[:, order])
     stressed = np.isfinite(calls.virials).all(axis=(1, 2))
     strained = bool(np.ptp(calls.deformations, axis=0).max() > _SAME_CELL)
-    has_offset = bool(stressed.any() and np.ptp(volumes) > 1e-3)
+    has_offset = bool(with_offset and stressed.any() and np.ptp(volumes) > 1e-3)
 
     group = SpaceGroup(sites)
     clusters = ClusterTerms(sites, group.orbits, geometry, *degrees)

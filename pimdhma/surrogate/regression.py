@@ -149,16 +149,18 @@ class _Regression:
         return _DROPS_IN_A_ROUND
 
     def solution(self) -> Solution:
-        folds, squares = self._problem.folds, 0.0
+        folds, residuals, estimates = self._problem.folds, [], []
         for fold, left_out in enumerate(folds):
             others = [each[np.arange(len(each)) % len(folds) != fold] for each in self._problem.others]
-            rest = np.delete(folds, fold, axis=0).sum(axis=0)
+            rest = self._gram - left_out
             matrix, right, _ = self._equations(rest, [each.reshape(-1, each.shape[2]) for each in others])
-            vector = self._with_target(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), right))
-            squares += max(vector @ left_out @ vector, 0.0)
-        errors = self._with_target(np.sqrt(self._noise * np.diag(self._covariance)))[:-1]
-        residual = np.sqrt(squares / (self._signal * self._problem.force_rows))
-        return Solution(self._with_target(self._mean)[:-1], errors, float(residual))
+            estimates.append(self._with_target(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), right)))
+            residuals.append(max(estimates[-1] @ left_out @ estimates[-1], 0.0) / max(left_out[-1, -1], 1e-300))
+        # The posterior takes the misfit for noise, which the jackknife does not.
+        posterior = self._with_target(np.sqrt(self._noise * np.diag(self._covariance)))
+        errors = np.maximum(posterior, np.sqrt(len(folds) - 1) * np.std(estimates, axis=0))[:-1]
+        # The median, since a fold that holds the most extreme call has to extrapolate, as the whole fit does not.
+        return Solution(self._with_target(self._mean)[:-1], errors, float(np.sqrt(np.median(residuals))))
 
 
 def solve(problem: Problem) -> Solution:

@@ -21,7 +21,7 @@ from pimdhma.system.structure import Structure
 ENERGY, VIRIAL, GRADIENT = 0, slice(1, 7), slice(7, None)
 
 LOW_BOND_DEGREE = 4
-_NEAR = 1.7  # mean spacings, within which a bond may have the full degree
+NEAR = 1.7  # mean spacings, within which a bond may have the full degree
 _UNIT = 0.3  # of s and t: in this unit, the successive coefficients of a smooth potential are of a size
 _SPRING_REACH = 3.95  # mean spacings, which hold about 256 neighbours
 _MOST_SPRING_TERMS, _MOST_STRAINED_SPRING_TERMS, _MOST_STRAINED_SITE_TERMS = 400, 200, 250
@@ -72,11 +72,11 @@ def separations(structure: Structure, bonds: Bonds, geometry: Geometry) -> Float
     """(calls, bonds, cells, 3)"""
     first, second = bond_ends(structure, bonds)
     between_sites = bonds.vectors(structure) @ geometry.deformations
-    return between_sites[:, :, None] + geometry.displacements[:, second] - geometry.displacements[:, first]
+    return between_sites[:, :, None] + geometry.displacements.take(second, 1) - geometry.displacements.take(first, 1)
 
 
 def length_ranges(structure: Structure, bonds: Bonds, classes: Ints, geometry: Geometry) -> Floats:
-    """(calls, classes, 3): the shortest, the longest and the mean bond. `classes` ascend, and none is missing."""
+    """(calls, classes, 3): the shortest, the longest and the mean bond. `classes` ascend."""
     starts, counts = np.unique(classes, return_index=True, return_counts=True)[1:]
     found = np.empty((len(geometry.deformations), len(starts), 3))
     chunk = 1 + 100_000 // max(1, len(bonds) * structure.cells)
@@ -163,7 +163,7 @@ class ClusterTerms:
         self._seen = np.column_stack([ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)])
         self._bounds = np.searchsorted(classes, np.arange(len(site_lengths) + 1))
         self._degrees = np.minimum(
-            np.where(site_lengths < _NEAR * structure.spacing, BOND_DEGREE, LOW_BOND_DEGREE), bond_degree
+            np.where(site_lengths < NEAR * structure.spacing, BOND_DEGREE, LOW_BOND_DEGREE), bond_degree
         )
         triangles = clusters.triangle_classes(structure, self._found, triangle_degree) if triangle_degree else []
         self._triangles = [_Triangles(structure, each, self._bounds) for each in triangles]
