@@ -18,7 +18,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.key import HMC
 from pimdhma.driver.inputs import PathLike
 from pimdhma.formats.cell_files import format_for, write_cell
-from pimdhma.formats.phonopy_file import write_phonopy
+from pimdhma.formats.phonopy_file import supercell_mesh, write_phonopy
 from pimdhma.storage.reader import looks_like_hdf5, open_output
 
 
@@ -66,7 +66,7 @@ def export(
     if structure is not None and format is not None:
         at_state = sampled.deformed(np.linalg.inv(fitted.reference.deformation) @ run.chain_report.deformation)
         with _replacing(Path(structure)) as draft:
-            warnings += write_cell(draft, replace(at_state, repeats=(1, 1, 1)), format, run.deck.physical)
+            warnings += write_cell(draft, at_state.as_given(), format, run.deck.physical)
     if phonopy is not None:
         with _replacing(Path(phonopy)) as draft:
             write_phonopy(draft, sampled, fitted.reference.hessian)
@@ -74,7 +74,7 @@ def export(
         "structure": structure and os.fspath(structure),
         "format": format,
         "phonopy": phonopy and os.fspath(phonopy),
-        "mesh": list(sampled.repeats),
+        "mesh": supercell_mesh(sampled),
         "frequencies": (
             np.sqrt(np.sort(fitted.squares)) / (units.FREQUENCY.size("THz") if run.deck.physical else 1)
         ).tolist(),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimdhma.builders.compact import compact_supercell
 from pimdhma.builders.species import file_species, lattice_masses
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
@@ -14,6 +15,7 @@ from pimdhma.deck.key import HMC
 from pimdhma.formats.structure_file import read_structure
 from pimdhma.harmonic.symmetry import symmetrised
 from pimdhma.system.pairs import nearest_distances
+from pimdhma.system.reshaping import reshaped
 from pimdhma.system.structure import LATTICES, MOST_BASIS_ATOMS, Structure
 
 
@@ -25,25 +27,35 @@ class _UnitCell(NamedTuple):
     names: Sequence[str]
     masses: Floats
     site_arrays: Mapping[str, np.ndarray]
+    typed: bool = False  # whether the file numbers the types of its atoms
 
 
 def build_structure(deck: Deck) -> Structure:
     from_file = "model.structure" in deck
-    cell, fractions, names, masses, site_arrays = _read_file(deck) if from_file else _named_lattice(deck)
+    cell, fractions, names, masses, site_arrays, typed = _read_file(deck) if from_file else _named_lattice(deck)
     if "model.density" in deck:
         cell = cell * (len(names) / deck["model.density"] / abs(np.linalg.det(cell))) ** (1 / 3)
-    repeats = deck["model.cells"] or [1 if from_file else 4] * 3
-    structure = Structure.crystal(cell, fractions, names, masses, repeats, site_arrays)
-    if structure.atoms < 2:
-        raise InputError("model.cells: a crystal needs at least two atoms; raise it")
     edges = np.linalg.norm(cell, axis=1)
     if abs(np.linalg.det(cell)) < 1e-5 * edges.max() ** 3:
         raise InputError("model: the unit cell is almost flat; check model.structure or model.c_over_a")
-    if nearest_distances(structure).min() < 1e-3 * structure.spacing:
+    unit = Structure.crystal(cell, fractions, names, masses, (1, 1, 1), site_arrays)
+    if nearest_distances(unit).min() < 1e-3 * unit.spacing:
         raise InputError("model.structure: two atoms share a site (periodic images count); remove one")
     # Rounded digits would free strains that the crystal does not have. `staging-md` has no strains, and keeps its bits.
-    is_rounded = from_file and deck.method == HMC and len(structure.basis) <= MOST_BASIS_ATOMS
-    return symmetrised(structure) if is_rounded else structure
+    if from_file and (deck.method == HMC and len(unit.basis) <= MOST_BASIS_ATOMS or "model.atoms" in deck):
+        unit = symmetrised(unit)
+    if "model.atoms" in deck:
+        # The types, charges and bonds of a data file are repeated whole.
+        may_divide = not (typed and deck.kind in ("lammps", "socket"))
+        structure = compact_supercell(unit, deck["model.atoms"], deck.physical, may_divide)
+    else:
+        cells = np.array(deck["model.cells"] or [1 if from_file else 4] * 3)
+        structure = reshaped(unit, cells if cells.ndim == 2 else np.diag(cells))
+    if structure.atoms < 2:
+        raise InputError(
+            f"model.{'atoms' if 'model.atoms' in deck else 'cells'}: a crystal needs at least two atoms; raise it"
+        )
+    return structure
 
 
 def _named_lattice(deck: Deck) -> _UnitCell:
@@ -70,4 +82,4 @@ def _read_file(deck: Deck) -> _UnitCell:
         # An outside force field may treat them differently, so symmetry must not exchange them.
         numbers = {label: number for number, label in enumerate(listing.symbols, 1)}
         site_arrays.setdefault("tags", np.array([numbers[label] for label in listing.labels]))
-    return _UnitCell(listing.cell, listing.fractions, names, masses, site_arrays)
+    return _UnitCell(listing.cell, listing.fractions, names, masses, site_arrays, listing.typed)

@@ -1,20 +1,24 @@
-"""Judges whether a supercell is large enough to stand for its crystal."""
+"""Judges whether a supercell is large and symmetric enough to stand for its crystal."""
 
 import itertools
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from pimdhma.common.arrays import Floats, Ints
+from pimdhma.harmonic.symmetry import ROUNDING, Symmetry
 from pimdhma.system.lattice import short_vectors
 from pimdhma.system.pairs import nearest_distances
-from pimdhma.system.structure import Structure
-from pimdhma.system.vacuum import periodic_directions
+from pimdhma.system.structure import MOST_BASIS_ATOMS, Structure
+from pimdhma.system.vacuum import lie_in, periodic_directions
 
 _FEWEST_ATOMS = 27
 # From an atom to its own periodic image, in atomic spacings. 32 atoms of fcc have 3.17, and 54 of bcc 3.78.
 _SHORTEST_PERIOD, _ADVISED_PERIOD = 3.0, 3.7
 
 
+@lru_cache(maxsize=8)  # The points of a sweep share their structures.
 def size_warning(structure: Structure, physical: bool) -> str | None:
     """A `small-supercell` warning, judged in the directions in which the solid extends."""
     directions = periodic_directions(structure, physical)
@@ -25,28 +29,42 @@ def size_warning(structure: Structure, physical: bool) -> str | None:
     period = _shortest_period(structure.supercell, directions)
     if structure.atoms >= _FEWEST_ATOMS and period >= _SHORTEST_PERIOD * spacing * (1 - 1e-6):
         return None
-    repeats = _advised_repeats(structure, directions, _ADVISED_PERIOD * spacing)
+    unit = structure.as_given() if structure.reshaping else structure
+    repeats = _advised_repeats(unit, directions, _ADVISED_PERIOD * spacing)
     return (
         f"small-supercell: the supercell has {structure.atoms} atoms, and each is only {period:.3g}{' A' * physical} "
         "from its own periodic image. It holds too few phonons to stand for the crystal, so any property can be off "
         "by far more than its error bar, even with the size correction. Mend: set model.cells = "
         f"{repeats[0] if np.ptp(repeats) == 0 else repeats.tolist()}, which gives "
-        f"{len(structure.basis) * repeats.prod()} atoms, or more."
+        f"{len(unit.basis) * repeats.prod()} atoms, or more."
     )
 
 
-def _lie_in(vectors: Floats, directions: Floats) -> np.ndarray:
-    return np.linalg.norm(vectors @ directions.T, axis=1) > (1 - 1e-9) * np.linalg.norm(vectors, axis=1)
+@lru_cache(maxsize=8)
+def symmetry_warning(structure: Structure) -> str | None:
+    """A `supercell-symmetry` warning, if some rotations of the crystal are none of its supercell."""
+    if len(set(structure.repeats)) == 1 or len(structure.basis) > MOST_BASIS_ATOMS:
+        return None
+    of_crystal, kept = (
+        len(Symmetry(each, ROUNDING).point_group) for each in (replace(structure, repeats=(1, 1, 1)), structure)
+    )
+    if kept == of_crystal:
+        return None
+    return (
+        f"supercell-symmetry: the supercell has only {kept} of the crystal's {of_crystal} rotations and reflections, "
+        "so directions and sites that should be alike differ by an error of its size. Mend: put model.atoms = "
+        f"{structure.atoms}, or more, in place of model.cells."
+    )
 
 
 def _shortest_period(supercell: Floats, directions: Floats) -> float:
     vectors = short_vectors(supercell)
-    return float(np.linalg.norm(vectors[_lie_in(vectors, directions)], axis=1).min(initial=np.inf))
+    return float(np.linalg.norm(vectors[lie_in(vectors, directions)], axis=1).min(initial=np.inf))
 
 
 def _advised_repeats(structure: Structure, directions: Floats, period: float) -> Ints:
     """The fewest that reach this period, with edges of about one length. None is lowered, and vacuum is left alone."""
-    extends = _lie_in(structure.cell, directions)
+    extends = lie_in(structure.cell, directions)
     if extends.sum() < len(directions):  # The solid runs askew to the edges.
         extends[:] = True
     lengths = np.linalg.norm(structure.cell, axis=1)

@@ -1,6 +1,5 @@
 """The harmonic crystal beyond its supercell: force constants at any wave vector, and the infinite crystal's βF."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +8,7 @@ from pimdhma.common.arrays import Floats, Ints
 from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.free_energy import Derivatives, Thermal
 from pimdhma.harmonic.symmetry import ROUNDING
+from pimdhma.system import lattice
 from pimdhma.system.pairs import Bonds, hessian_from_bonds
 from pimdhma.system.structure import Structure
 
@@ -26,17 +26,23 @@ class ForceConstants:
     @classmethod
     def of_bonds(cls, structure: Structure, bonds: Bonds, bond_hessians: Floats) -> "ForceConstants":
         """Exact for pairs, even those that reach across the supercell."""
+        reduction = lattice.reduction(structure.cell)  # Shifts of a skewed cell would need a far larger grid.
+        bonds = replace(bonds, shift=bonds.shift @ lattice.inverse(reduction))
         reach = abs(bonds.shift).max(axis=0)
         roomy = replace(structure, repeats=tuple(2 * reach + 1))
         shifts = (roomy.cell_indices + reach) % (2 * reach + 1) - reach
-        return cls(shifts, np.array([hessian_from_bonds(roomy, bonds, each) for each in bond_hessians]))
+        return cls(shifts @ reduction, np.array([hessian_from_bonds(roomy, bonds, each) for each in bond_hessians]))
 
     @classmethod
     def of_supercell(cls, structure: Structure, operators: Floats) -> "ForceConstants":
         """Each pair's constant goes to its nearest periodic images, in equal shares. A slight strain breaks no tie."""
-        images = np.array(list(itertools.product(range(-2, 2), repeat=3))) * structure.repeats
-        shifts = images[:, None] + structure.cell_indices
+        periods = np.diag(structure.repeats)
+        periods = lattice.reduction(periods @ structure.cell) @ periods
+        cells = structure.cell_indices
+        cells = cells - np.floor(cells @ np.linalg.inv(periods) + 1e-9).astype(int) @ periods
         gaps = structure.basis - structure.basis[:, None]
+        reach = 2 + np.floor(abs(gaps @ np.linalg.inv(periods @ structure.cell)).max(axis=(0, 1))).astype(int)
+        shifts = ((np.indices(2 * reach).reshape(3, -1).T - reach) @ periods)[:, None] + cells
         lengths = np.linalg.norm((shifts @ structure.cell)[:, :, None, None] + gaps, axis=-1)
         nearest = lengths < lengths.min(axis=0) + 10 * ROUNDING * structure.spacing
         image, cell = np.nonzero(nearest.any(axis=(2, 3)))
@@ -56,12 +62,13 @@ class ForceConstants:
 def _graded_mesh(structure: Structure, size: int) -> tuple[Floats, Floats]:
     """Half of the zone, and weights that add up to 1. The points crowd toward Γ, where a cold crystal's heat is."""
     spacing = 4 ** (1 / 3) * structure.spacing
-    counts = 2 * np.ceil(size / 2 * spacing * np.linalg.norm(np.linalg.inv(structure.cell), axis=0) - 1e-6)
+    reduction = lattice.reduction(structure.cell)
+    counts = 2 * np.ceil(size / 2 * spacing * np.linalg.norm(np.linalg.inv(reduction @ structure.cell), axis=0) - 1e-6)
     even = [(np.arange(max(count, 4)) + 0.5) / max(count, 4) for count in counts]
     even[0] = even[0][: len(even[0]) // 2]
     grid = np.stack(np.meshgrid(*even, indexing="ij"), axis=-1).reshape(-1, 3)
     weights = (1 - np.cos(2 * np.pi * grid)).prod(axis=1)
-    return grid - np.sin(2 * np.pi * grid) / (2 * np.pi), weights / weights.sum()
+    return (grid - np.sin(2 * np.pi * grid) / (2 * np.pi)) @ lattice.inverse(reduction).T, weights / weights.sum()
 
 
 def size_correction(

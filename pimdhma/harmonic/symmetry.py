@@ -71,6 +71,18 @@ class Symmetry:
             for cartesian, rotation, images, shifts in self._operations
         ]
 
+    @property
+    def point_group(self) -> Ints:
+        """(rotations, 3, 3): each once, as its matrix on cell indices."""
+        return np.unique([rotation for _, rotation, _, _ in self._operations] or [np.eye(3, dtype=int)], axis=0)
+
+    @property
+    def pure_translations(self) -> Floats:
+        """(translations, 3), in fractions of the cell's edges. A primitive cell has only zero."""
+        fractions = self._structure.basis @ np.linalg.inv(self._structure.cell)
+        pure = [each for each in self._translations or self._operations if (each[1] == np.eye(3)).all()]
+        return np.array([fractions[images[0]] - fractions[0] for _, _, images, _ in pure] or [np.zeros(3)])
+
     def of_tensors(self, tensors: Floats) -> Floats:
         """One tensor on each basis atom (..., basis atoms, 3, 3)."""
         for operations in filter(None, (self._operations, self._translations)):

@@ -8,14 +8,14 @@ from pimdhma.common import units
 from pimdhma.common.messages import plural, said_once
 from pimdhma.methods.plan import Plan
 from pimdhma.parallel.machine import format_bytes
-from pimdhma.report.unit_cell import cell_facts, describe_cell
+from pimdhma.report.unit_cell import cell_facts, describe_cell, describe_cells, supercell_rows
 
 
 def describe_plan(plan: Plan, path: Path, threads: int) -> str:
     deck, system, values = plan.deck, plan.system, plan.deck.values
     model = [values.get("model.calculator", deck.kind)]
     if system.structure.is_crystal:
-        cells = "x".join(map(str, system.structure.repeats))
+        cells = describe_cells(supercell_rows(system.structure))
         model += [
             f"{cells} cells of {values.get('model.structure') or values['model.lattice']}",
             f"{system.structure.atoms} atoms",
@@ -62,6 +62,8 @@ def describe_check(found: dict[str, Any]) -> str:
     compositions = {str(task.get("composition")): task for task in found.get("tasks", ()) if "composition" not in found}
     lines += [f"# unit cell: {line}" for task in compositions.values() for line in describe_cell(task)[:1]]
     lines += [f"# unit cell: {line}" for line in describe_cell(found)]
+    if "cells" in found:
+        lines.append(f"# supercell: {describe_cells(found['cells'])} cells")
     for name, label in _NEEDS.items():
         if found.get(name):
             lines.append(f"# {label}: {format_bytes(found[name]) if name.endswith('bytes') else found[name]}")
@@ -88,10 +90,12 @@ def describe_export(found: dict[str, Any]) -> str:
     if found["structure"]:
         lines.append(f"Wrote the mean unit cell to {found['structure']}, in the format {found['format']}.")
     if found["phonopy"]:
+        where = "At the supercell's wave vectors"
+        if found["mesh"]:
+            where = f"On a Gamma-centred mesh of {'x'.join(map(str, found['mesh']))}"
         lines.append(
-            f"Wrote the fitted force constants to {found['phonopy']}, as phonopy's YAML. On a Gamma-centred mesh of "
-            f"{'x'.join(map(str, found['mesh']))}, their phonons reach {found['frequencies'][-1]:.4f} THz, and give "
-            f"F = {found['harmonic_free_energy']:.6f} eV and C_V = {found['harmonic_heat_capacity']:.4f} k_B for each "
-            "atom."
+            f"Wrote the fitted force constants to {found['phonopy']}, as phonopy's YAML. {where}, their phonons reach "
+            f"{found['frequencies'][-1]:.4f} THz, and give F = {found['harmonic_free_energy']:.6f} eV and "
+            f"C_V = {found['harmonic_heat_capacity']:.4f} k_B for each atom."
         )
     return "\n".join(lines)

@@ -17,18 +17,33 @@ def cell_facts(structure: Structure, physical: bool) -> dict[str, Any]:
     """The keys that `check --json` gains. A well has none."""
     if not structure.is_crystal:
         return {}
+    unit = structure.as_given()
     kinds = enumerate(zip(structure.names, structure.masses, strict=True))
     return {
         "composition": [
-            {"element": name, "count": int((structure.species == index).sum()), "mass": float(mass)}
+            {"element": name, "count": int((unit.species == index).sum()), "mass": float(mass)}
             for index, (name, mass) in kinds
         ],
         "volume_per_atom": structure.volume / structure.atoms,
         "shortest_distance": float(nearest_distances(structure).min()),
-        "space_group": _space_group(structure),
+        "space_group": _space_group(unit),
         "site_arrays": sorted(structure.site_arrays),
+        "cells": supercell_rows(structure),
         "cell_units": "physical" if physical else "reduced",
     }
+
+
+def supercell_rows(structure: Structure) -> list[list[float]]:
+    """`Structure.supercell_matrix`, with whole numbers as such."""
+    return [[int(entry) if entry % 1 == 0 else entry for entry in row] for row in structure.supercell_matrix.tolist()]
+
+
+def describe_cells(rows: list[list[float]]) -> str:
+    """Such as 2x2x3, or the whole matrix."""
+    repeats = np.diag(rows)
+    if (np.diag(abs(repeats)) == rows).all():
+        return "x".join(f"{count:g}" for count in repeats)
+    return "[" + ", ".join("[" + ", ".join(f"{entry:.4g}" for entry in row) + "]" for row in rows) + "]"
 
 
 def _space_group(structure: Structure) -> dict[str, Any] | None:

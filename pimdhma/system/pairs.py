@@ -6,11 +6,13 @@ in every cell c to basis atom `second[k]` in cell c + `shift[k]`. Each periodic 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from pimdhma.common.arrays import Floats, Ints
+from pimdhma.system import lattice
 from pimdhma.system.potentials import PairPotential
 from pimdhma.system.structure import Structure
 
@@ -56,9 +58,7 @@ def all_bonds(interactions: Sequence[Interaction]) -> Bonds:
 
 def _images(structure: Structure, reach: float) -> tuple[Ints, KDTree]:
     """The cell shifts within reach, and a tree of the basis under each of them."""
-    cells_per_length = np.linalg.norm(np.linalg.inv(structure.cell), axis=0)
-    extent = np.ceil(reach * cells_per_length).astype(int) + 1
-    shifts = np.indices(2 * extent + 1).reshape(3, -1).T - extent
+    shifts = lattice.steps_within(structure.cell, reach, structure.basis)
     return shifts, KDTree(((shifts @ structure.cell)[:, None] + structure.basis).reshape(-1, 3))
 
 
@@ -73,9 +73,10 @@ def find_bonds(structure: Structure, cutoff: float) -> Bonds:
     return Bonds(first, second, shifts[image]).select(order[once[order]])
 
 
+@lru_cache(maxsize=8)
 def nearest_distances(structure: Structure) -> Floats:
     """(basis atoms,): how far each site is from its nearest neighbour."""
-    _, images = _images(structure, float(np.linalg.norm(structure.cell, axis=1).min()))
+    _, images = _images(structure, float(np.linalg.norm(lattice.short_vectors(structure.cell), axis=1).min()))
     return images.query(structure.basis, k=2)[0][:, 1]
 
 

@@ -2,12 +2,16 @@
 
 Atom number = basis atom × cells + cell, with basis atoms sorted by species. So each species is one run
 of coordinates, and coordinates reshape to (basis, *repeats, dimensions) for transforms over the cells.
+
+`cell` is the cell that is repeated. For a supercell that is no plain repeat of the deck's cell, it is another, and may
+be very skewed. So what users see must come from `unit_cell`, `as_given` and `supercell`.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +28,14 @@ LATTICES = {
 }
 
 
+class Reshaping(NamedTuple):
+    """The way back from a structure's cell to what the deck gave. The names of the fields are stored in outputs."""
+
+    to_unit_cell: Ints  # (3, 3): this times `cell` is the deck's cell
+    to_supercell: Ints  # (3, 3): this times the repeated `cell` is the supercell
+    given_atoms: Ints  # (atoms of the deck's cell, 4), in the user's order: a basis atom, and the cell that it is in
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     cell: Floats  # (d, d), one edge of the unit cell in each row
@@ -35,6 +47,7 @@ class Structure:
     listed: Ints  # (basis atoms,): each one's place in the user's unit cell
     # Moments, charges and tags, by ASE's name for the array; each is (basis atoms, ...).
     site_arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    reshaping: Reshaping | None = None  # None for plain repeats of the deck's cell
 
     @classmethod
     def particle(cls, mass: float) -> "Structure":
@@ -92,7 +105,37 @@ class Structure:
 
     @property
     def supercell(self) -> Floats:
-        return self.cell * np.array(self.repeats[: self.dimensions])[:, None]
+        edges = self.cell * np.array(self.repeats[: self.dimensions])[:, None]
+        return self.reshaping.to_supercell @ edges if self.reshaping else edges
+
+    @property
+    def unit_cell(self) -> Floats:
+        """The edges of the cell as the deck gave it, which lattice constants refer to."""
+        return self.reshaping.to_unit_cell @ self.cell if self.reshaping else self.cell
+
+    @property
+    def supercell_matrix(self) -> Floats:
+        """The supercell's edges in those of `unit_cell`. They are fractions where that is not made of whole ones."""
+        return (self.supercell @ np.linalg.inv(self.unit_cell)).round(9) + 0.0
+
+    @property
+    def given_atoms(self) -> Ints:
+        """The basis atom of each atom of the deck's cell, in the user's order."""
+        return self.reshaping.given_atoms[:, 0] if self.reshaping else np.argsort(self.listed)
+
+    def given_fractions(self, basis: Floats) -> Floats:
+        """Where the `given_atoms` are in `unit_cell`, if the basis atoms are at these Cartesian positions."""
+        origins = self.reshaping.given_atoms[:, 1:] @ self.cell if self.reshaping else 0
+        return (basis[self.given_atoms] + origins) @ np.linalg.inv(self.unit_cell)
+
+    def as_given(self) -> "Structure":
+        """One cell as the deck gave it, with the present strain and sites."""
+        if not self.reshaping:
+            return replace(self, repeats=(1, 1, 1))
+        order = np.argsort(self.species[self.given_atoms], kind="stable")
+        atoms, basis = self.given_atoms[order], self.given_fractions(self.basis)[order] @ self.unit_cell
+        arrays = {name: array[atoms] for name, array in self.site_arrays.items()}
+        return Structure(self.unit_cell, basis, self.species[atoms], self.names, self.masses, (1, 1, 1), order, arrays)
 
     @property
     def volume(self) -> float:
@@ -112,6 +155,8 @@ class Structure:
     def sites(self) -> Floats:
         """(atoms, d)"""
         origins = self.cell_indices[:, : self.dimensions] @ self.cell
+        if self.reshaping:  # Repeats of a skewed cell would lie far outside the supercell.
+            origins -= np.floor(origins @ np.linalg.inv(self.supercell) + 1e-9) @ self.supercell
         return (self.basis[:, None] + origins).reshape(self.atoms, -1)
 
     @cached_property

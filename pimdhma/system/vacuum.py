@@ -38,6 +38,11 @@ def periodic_directions(structure: Structure, physical: bool) -> Floats:
     return (axes * np.sign(np.diag(triangle))).T[: span.shape[1]] + 0.0
 
 
+def lie_in(vectors: Floats, directions: Floats) -> np.ndarray:
+    """(vectors,): whether each is a combination of the `periodic_directions`."""
+    return np.linalg.norm(vectors @ directions.T, axis=1) > (1 - 1e-9) * np.linalg.norm(vectors, axis=1)
+
+
 def _periods(structure: Structure, reach: float) -> Ints:
     """(periods, 3): cell shifts between an atom and those of its images that steps within `reach` lead to."""
     bonds, count = find_bonds(structure, reach), len(structure.basis)
