@@ -17,6 +17,7 @@ from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.run import ChainReport
 from pimdhma.analysis.site_tensors import site_tensors
 from pimdhma.analysis.size_term import SizeTerm, size_term
+from pimdhma.analysis.surrogate_term import surrogate_term
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import quantity
 from pimdhma.harmonic.free_energy import Derivatives
@@ -74,11 +75,14 @@ class Reduction:
     def reduce(self) -> ChainResults:
         output, fitted, point = self._output, self._fitted, self._point
         report = ChainReport(output.equilibration, WHOLE_TURN / fitted.tuning.kicks, fitted.steepest_link)
+        to_truth = surrogate_term(output.surrogate, fitted) if output.surrogate else None
+        report = replace(report, surrogate=to_truth.report if to_truth else None)
         if self._rounds.stop - self._rounds.start < 1 or not output.columns("moves"):
             return ChainResults({name: {} for name in output.estimators}, report)
         integral = terms.coupling_integral(fitted, self._nodes())
         size, unstable_share, lacks_noise = size_term(output, fitted) if self._bulk else SizeTerm(Estimate.exact({}))
         shared = integral.on(["value"]) + terms.third_derivatives(fitted)
+        shared += to_truth.estimate if to_truth else Estimate.exact({})
         series, best_name = {}, "hma-cubic" if "hma-cubic" in output.estimators else output.estimators[0]
         for name in sorted(output.estimators, key=lambda name: name == best_name):  # The best is left at the end.
             sampled = self._sampled(name)
@@ -122,6 +126,19 @@ class Reduction:
             and fitted.tallies.old_site_batches is not None
             and fitted.structure.is_crystal,
         )
+        if to_truth:
+            only = Estimate.exact(without(to_truth.estimate)) + to_truth.estimate
+            errors = dict(zip(properties.names, only.through(point.properties).errors.tolist(), strict=True))
+            surrogate = replace(
+                to_truth.report,
+                corrections=effect(to_truth.estimate),
+                errors=errors,
+                second_order=effect(to_truth.second_order),
+                sampling_errors={
+                    name: math.sqrt(max(series[best_name][name].error ** 2 - errors[name] ** 2, 0)) for name in errors
+                },
+            )
+            report = replace(report, surrogate=surrogate)
         return ChainResults({name: series[name] for name in output.estimators}, report)
 
     def _step(self, free_energy: Estimate) -> Estimate:

@@ -11,6 +11,7 @@ from scipy import special
 from pimdhma.analysis.blocks import DEFAULT_BLOCKS, cautious_error, improbable
 from pimdhma.analysis.chain_diagnostics import chain_warnings
 from pimdhma.analysis.run import Run
+from pimdhma.analysis.surrogate_diagnostics import surrogate_warnings
 from pimdhma.deck.catalog import QUANTITIES, STORED, quantity
 from pimdhma.sampling.layout import Status
 
@@ -45,13 +46,15 @@ def run_warnings(run: Run) -> Iterator[str]:
             f"incomplete: {run.steps + run.discarded}{wanted} production steps are saved. "
             "Mend: wait, or run the same command again."
         )
-    elif run.header.status == Status.COMPLETE:
+    elif run.header.status == Status.COMPLETE and not run.deck.has_surrogate:
         yield from _missed_targets(run)
     yield from run.warnings
     if run.chain_report and has_failed(run):
         return
     if run.chain_report:
         yield from chain_warnings(run, run.chain_report)
+        if run.chain_report.surrogate:
+            yield from surrogate_warnings(run, run.chain_report, run.chain_report.surrogate)
         if run.steps >= 200:
             yield from _drift(run)
         return
@@ -138,9 +141,10 @@ def bead_warnings(run: Run, estimators: dict[str, Any]) -> Iterator[str]:
             found.append(f"{QUANTITIES[name].symbol} by {error:+.2g} (error bar {min(bars):.2g})")
             factor = max(factor, abs(error) / allowed)
     if found:
+        needed = math.ceil(1.2 * run.ring.beads * math.sqrt(factor))
         yield (
             f"few-beads: with {run.ring.beads} beads, the harmonic reference misses the quantum limit of "
-            f"{' and '.join(found)}. Mend: raise state.beads to about {math.ceil(1.2 * run.ring.beads * math.sqrt(factor))}, "
+            f"{' and '.join(found)}. Mend: raise state.beads to about {needed}, "
             'sweep it and use --extrapolate beads, or set run.method = "phonon-hmc".'
         )
 

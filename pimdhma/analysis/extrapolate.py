@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,11 +62,14 @@ def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
     How a point was sampled does not count: a shorter time step is usually swept together with more steps.
     """
     limit = LIMITS[name]
+    if name == "size" and any("model.atoms" in point.settings for point in points):
+        limit = replace(limit, key="model.atoms")
+    unset = dict.fromkeys(("model.cells", "model.atoms") if name == "size" else (limit.key,))
     groups: dict[str, list[Point]] = {}
     for point in points:
         if point.result["status"] not in ("blew_up", "left_site") and point.result["best"]:
             state = {key: value for key, value in point.settings.items() if key_named(key).role is Role.STATE}
-            groups.setdefault(identity(state | {limit.key: None}), []).append(point)
+            groups.setdefault(identity(state | unset), []).append(point)
     limits = []
     for group in groups.values():
         if len({point.result[limit.field] for point in group}) > 1:
@@ -168,7 +171,14 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         "warnings": warnings,
     }
     # These belong to single points, and not to their limit.
-    for key in {"sites", "bead_correction", "size_correction", "quadrature_check", "correlation"} & result.keys():
+    for key in {
+        "sites",
+        "bead_correction",
+        "size_correction",
+        "quadrature_check",
+        "correlation",
+        "surrogate_correction",
+    } & result.keys():
         result[key] = type(result[key])()
     if all(each["force_calls"] for each in results):
         result["force_calls"] = sum(each["force_calls"] for each in results)

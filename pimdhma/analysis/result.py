@@ -11,6 +11,7 @@ from pimdhma.analysis import diagnostics
 from pimdhma.analysis.chain_diagnostics import remainder_warnings
 from pimdhma.analysis.estimate import Estimate, weighted_mean
 from pimdhma.analysis.run import ChainReport, Run
+from pimdhma.analysis.surrogate_result import surrogate_facts
 from pimdhma.common import units
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import STORED, in_order, quantity
@@ -207,4 +208,4 @@ def point_result(runs: Sequence[Run], continuum: bool) -> Result:
         "bead_error": bead_error | {"reference": first.reference, "subtracted": continuum},
         "harmonic_heat_capacity": harmonic_heat_capacity(first, first.ring.beta),
         "warnings": warnings,
-    }
+    } | surrogate_facts(used, _shares(used))

@@ -17,6 +17,27 @@ from pimdhma.storage.layout import Header
 
 
 @dataclass(frozen=True, eq=False)
+class SurrogateReport:
+    """What only a run on a surrogate has. Tables of values are by quantity, in the units of results."""
+
+    fit: int  # the same for runs that share one
+    shared_calls: int  # true calls, for the fit
+    calls: int  # true calls, for this point's correction
+    force_residual: float
+    stress_offset: float  # the pressure of the true stress, less that of the true energy's slope, in eV/Å³
+    warnings: list[str]  # of the fit and of the calls
+    rings: int = 0  # that the correction rests on; 0 if there is none yet
+    bead_scatter: float = 0.0  # see `correction.Correction`
+    ring_scatter: float = 0.0
+    bead_share: float = 0.0  # a bound on the relative change of the bead correction with the true forces
+    batches_apart: float = 0.0  # the largest gap in the mean Δ between a batch and the others, in standard errors
+    corrections: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)  # of the corrections
+    second_order: dict[str, float] = field(default_factory=dict)  # their parts beyond first order
+    sampling_errors: dict[str, float] = field(default_factory=dict)  # of the surrogate's own values
+
+
+@dataclass(frozen=True, eq=False)
 class ChainReport:
     """What only a `phonon-hmc` run has. Tables of values are by quantity, in the units of results."""
 
@@ -39,6 +60,7 @@ class ChainReport:
     deformation: Floats = field(default_factory=lambda: np.eye(3))  # from the deck's cell to the one at the state
     quadrature: tuple[float, float] | None = None  # F by the coarse rule less the fine one, and the error of that
     sites: Callable[[], SiteTensors | None] = lambda: None  # on demand, since a look at a target needs none
+    surrogate: SurrogateReport | None = None
     lacks_fit_noise: bool = False  # see `SizeTerm`
     sites_keep_discarded: bool = False  # Format 2 did not keep their sums in order of time.
 

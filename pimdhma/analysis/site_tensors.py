@@ -42,10 +42,10 @@ def site_tensors(fitted: FittedReference, rounds: slice, step: Estimate) -> Site
     centre = fitted.reference.centre + step.mean @ fitted.reference.centre_slopes[: len(step.names)]
     moves = (centre / structure.basis_root_masses + symmetry.of_vectors(shifts.ravel())).reshape(-1, 3)
     moved = structure.deformed(fitted.point.deformation_of(step.mean))
-    order, labels = np.argsort(structure.listed), species_labels(structure)
+    order, labels = structure.given_atoms, species_labels(structure)
     return SiteTensors(
         [labels[species] for species in structure.species[order]],
-        ((moved.basis + moves) @ np.linalg.inv(moved.cell))[order],
+        moved.given_fractions(moved.basis + moves),
         means[order],
         np.linalg.norm(noise, axis=0)[order],
         np.linalg.norm(np.trace(noise, axis1=2, axis2=3), axis=0)[order] / 3,

@@ -94,7 +94,7 @@ class StatePoint:
         if self.parameters.strains:
             values["pressure"] = pressure = -first[VOLUME] / (beta * volume) if self.pressure is None else self.pressure
             values["gibbs_energy"] = values["free_energy"] + pressure * volume / atoms
-        edges = structure.cell @ deformation
+        edges = structure.unit_cell @ deformation
         lengths = np.linalg.norm(edges, axis=1)
         directions = edges / lengths[:, None]
         if self.pressure is not None:

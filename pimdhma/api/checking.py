@@ -1,6 +1,6 @@
 """`pimdhma.check`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -17,7 +17,9 @@ from pimdhma.deck.sweep import model_of
 from pimdhma.driver import study
 from pimdhma.driver.inputs import DeckSource, PathLike, load
 from pimdhma.driver.set_up import probed
-from pimdhma.forces.connect import connect
+from pimdhma.forces.connect import started_pool
+from pimdhma.forces.files import FolderAnswerer
+from pimdhma.forces.verify import verify
 from pimdhma.methods.choice import resolve
 from pimdhma.methods.plan import Plan
 from pimdhma.parallel import machine
@@ -31,7 +33,7 @@ _cell_facts = lru_cache(maxsize=64)(cell_facts)  # Many points of a sweep share 
 def _needs(plan: Plan, call_seconds: float | None) -> dict[str, Any]:
     needs: dict[str, Any] = {"atoms": plan.system.structure.atoms, "pairs": plan.system.pairs}
     needs |= {"memory_bytes": round(plan.memory_bytes()), "disk_bytes": round(plan.disk_bytes())}
-    if plan.deck.external:
+    if plan.deck.external and not plan.deck.has_surrogate:
         needs["force_calls" if plan.beads else "force_calls_per_bead"] = plan.force_calls()
         needs["is_shortest_run"] = plan.deck.method == HMC and bool(plan.deck.targets)
     if call_seconds:
@@ -59,7 +61,8 @@ def check(
         plan.check_resources(Path("output"))
         drawn = {"run.seed"} - loaded.values.keys()
         resolved = replace(plan.deck, values={k: v for k, v in plan.deck.values.items() if k not in drawn})
-        return {"deck": resolved.to_toml(), **_needs(plan, call_seconds), "warnings": plan.warnings()}
+        needs = _needs(plan, call_seconds) | _budget([loaded])
+        return {"deck": resolved.to_toml(), **needs, "warnings": plan.warnings()}
     return _check_sweep(loaded)
 
 
@@ -97,7 +100,16 @@ def _check_sweep(sweep: Sweep) -> dict[str, Any]:
     shared = _cell_facts(plan.system.structure, plan.deck.physical)
     shared = {name: value for name, value in shared.items() if all(each.get(name) == value for each in needs.values())}
     totals = {"points": len(tasks), "tasks": tasks, "memory_bytes": round(memory), **totals}
-    return shared | totals | {"warnings": warnings}
+    return shared | totals | _budget([point.deck for point in sweep.points]) | {"warnings": warnings}
+
+
+def _budget(decks: Sequence[Deck]) -> dict[str, int]:
+    """For the points of a deck with a surrogate."""
+    if not decks[0].has_surrogate:
+        return {}
+    from pimdhma.driver.budget import least_calls, shared_plans  # Only now, since training loads numba.
+
+    return {"force_calls": decks[0]["surrogate.calls"], "least_force_calls": sum(least_calls(shared_plans(decks)))}
 
 
 def _probed_once(
@@ -123,9 +135,15 @@ def _plan(deck: Deck) -> tuple[Plan, float | None]:
 
 
 def _probe(deck: Deck, plan: Plan) -> tuple[System, float | None]:
-    """Sockets are left alone, since they may have no client yet."""
+    """Sockets are left alone, since they may have no client yet. A surrogate's budget has no call to spare."""
     system = plan.system
     if deck.kind == "socket":
         return system, None
-    with connect(deck.updated({"model.workers": 1}), system.structure, Stop(), machine.available_cores()) as pool:
+    if deck.kind == "files":
+        FolderAnswerer(deck, system.structure, Path("jobs"), Stop())  # It judges the template, and writes nothing.
+        return system, None
+    with started_pool(deck.updated({"model.workers": 1}), system.structure, Stop(), machine.available_cores()) as pool:
+        if deck.has_surrogate:
+            return system, None
+        verify(deck, system.structure, pool)
         return probed(deck, system, pool) if plan.waits_for_statics else system, pool.call_seconds

@@ -52,6 +52,10 @@ class Deck:
         return self.kind in EXTERNAL
 
     @property
+    def has_surrogate(self) -> bool:
+        return "surrogate.calls" in self.values
+
+    @property
     def targets(self) -> dict[str, float]:
         """The errors to stop at, by quantity, in the units of results."""
         given = {name: self[f"run.target_{name}_error"] for name in TARGETS}

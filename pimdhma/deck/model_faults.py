@@ -35,6 +35,8 @@ def well_faults(deck: Deck) -> Iterator[Fault]:
 
 
 def crystal_faults(deck: Deck) -> Iterator[Fault]:
+    if "model.cells" in deck and "model.atoms" in deck:
+        yield "", "model.cells and model.atoms both set the supercell; remove one"
     if "model.structure" in deck:
         for word in ("lattice", "lattice_constant", "c_over_a"):
             if f"model.{word}" in deck:

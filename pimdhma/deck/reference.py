@@ -20,7 +20,7 @@ def _row(key: Key, with_kinds: bool) -> str:
 
 def reference() -> str:
     lines = []
-    for table in ("model", "state", "run", "properties", "estimators"):
+    for table in ("model", "state", "run", "properties", "surrogate", "estimators"):
         headings = ["Key", *(["Models"] if table == "model" else []), "Type", "Default", "Meaning"]
         lines += [f"### `[{table}]`", "", "| " + " | ".join(headings) + " |", "| --- " * len(headings) + "|"]
         lines += [_row(key, table == "model") for key in KEYS if key.name.startswith(table + ".")] + [""]

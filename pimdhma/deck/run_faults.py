@@ -18,9 +18,9 @@ def _method_faults(deck: Deck) -> Iterator[Fault]:
             yield "steps method", "run.steps is missing: add it (Production steps; the cap, if there is a target)"
         return
     targets = deck.targets
-    if "run.steps" not in deck and not targets:
+    if "run.steps" not in deck and not targets and not deck.has_surrogate:
         words = " ".join(f"target_{name}_error" for name in TARGETS)
-        yield f"steps {words}", "give run.steps, or a target such as run.target_heat_capacity_error = 0.001"
+        yield f"steps calls {words}", "give run.steps, or a target such as run.target_heat_capacity_error = 0.001"
     for name in targets:
         needs = TARGETS[name][1]
         if needs and all(deck[each] is None or deck[each] is False for each in needs):
@@ -30,6 +30,8 @@ def _method_faults(deck: Deck) -> Iterator[Fault]:
     for name in deck["estimators.use"] or []:
         if not split_name(name)[0].fitted:
             yield "", f'estimators.use: "{name}" belongs to "{STAGING}"; "{HMC}" has "hma-phonon" and "hma-cubic"'
+    if deck.has_surrogate and deck.wants_expansion and deck["model.stress"] is False:
+        yield "", "model.stress = false leaves no way to a pressure or the expansion; remove it, or those keys"
     if not 0.005 <= (deck["run.angle"] or 1) <= 1.6:
         yield "", "run.angle must lie between 0.005 and 1.6; a whole move turns by about 1.5"
 

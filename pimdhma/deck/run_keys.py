@@ -7,6 +7,7 @@ from pimdhma.deck import values
 from pimdhma.deck.catalog import QUANTITIES
 from pimdhma.deck.key import (
     CRYSTALS,
+    EXTERNAL,
     HMC,
     KINDS,
     METHODS,
@@ -66,10 +67,10 @@ RUN_KEYS = [
         "pair potential", takes_auto=True),
 
     Key("run.method", Choice(METHODS),
-        "The action and the sampler. With `state.pressure` or a key of `[properties]`, the default is `phonon-hmc`",
+        "The action and the sampler. With `state.pressure`, `[properties]` or `[surrogate]`, it is `phonon-hmc`",
         STAGING, implicit=True),
     control("run.steps", Count(), "Production steps, or moves summed over the chains; the cap, if there is a target",
-            otherwise="required, unless `phonon-hmc` has a target"),
+            otherwise="required, unless `phonon-hmc` has a target or a surrogate"),
     sampling("run.equilibration", Count(0), "Steps before production; under `phonon-hmc`, the least number of moves",
              otherwise="`phonon-hmc`: what its fits need. `staging-md`: steps / 10", takes_auto=True),
     sampling("run.chains", Count(1, 4096), "Independent chains that share one reference",
@@ -87,6 +88,10 @@ RUN_KEYS = [
     sampling("properties.expansion", Switch(), "B, the thermal expansion and C_P; `state.pressure` gives them too",
              False, kinds=CRYSTALS, **_OF_HMC),
     sampling("properties.free_energy", Switch(), "F, S and, for a crystal, G", False, **_OF_HMC),
+
+    control("surrogate.calls", Count(1, 10**6),
+            "The most true force calls for the whole deck: the checks, the fit, and every point of a sweep",
+            otherwise="no surrogate: the true forces are sampled", kinds=EXTERNAL, **_OF_HMC),
 
     sampling("estimators.use", values.Estimators(), "The estimators",
              otherwise="`phonon-hmc`: `hma-phonon`, and `hma-cubic` where the model allows. `staging-md`: `cvir`, "

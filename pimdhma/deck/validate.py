@@ -14,7 +14,7 @@ from pimdhma.deck.run_faults import run_faults
 from pimdhma.deck.structure_keys import PAIR_KEYS
 from pimdhma.deck.values import FILE, Real, closest, show
 
-_IMPLYING_HMC = ("state.pressure", "properties.")
+_IMPLYING_HMC = ("state.pressure", "properties.", "surrogate.")
 _OF_PAIRS = {key.name for key in PAIR_KEYS}
 _TABLES = (
     "model",
@@ -22,6 +22,7 @@ _TABLES = (
     "run",
     "estimators",
     "properties",
+    "surrogate",
     "model.masses",
     "model.pairs",
     "model.calculator_options",
@@ -73,6 +74,9 @@ def validate(
                 'or give every quantity its unit, as in temperature = "20 K"'
             )
         values["state.lambda_star"] = 1.0  # A stand-in, so that the other checks can go on.
+    if raw.get("surrogate") == {} and "surrogate.calls" not in raw:
+        faults.append("surrogate.calls is missing: give the most true force calls to make, as in calls = 400")
+        spoilt.add("calls")
     if "run.method" not in raw and any(name.startswith(_IMPLYING_HMC) and find_key(name) for name in raw):
         values["run.method"] = HMC
     deck = Deck(values, files)

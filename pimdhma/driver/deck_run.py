@@ -1,6 +1,7 @@
 """Runs a deck, by the one route that a single point, a whole sweep and a task of a job array all take."""
 
 import contextlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,22 +24,36 @@ def run_deck(loaded: Deck | Sweep, output: Path, options: Options, task: int | N
             tasks = study.list_tasks(loaded)
         jobs = study.seeded_jobs(loaded, tasks, output)
     chosen = jobs if task is None else [jobs[task]]
-    # There is only one of a calculator object, so that its points go one after another.
-    in_workers = bool(tasks) and task is None and calculator is None
+    has_surrogate = jobs[0].deck.has_surrogate
+    # There is only one of a calculator object, so that points which call it go one after another.
+    in_workers = bool(tasks) and task is None and (calculator is None or has_surrogate)
     if len(options.workers) > 1 and not in_workers and chosen[0].deck.kind not in ("ase", "lammps"):
         raise InputError(
             '--mpi shares out the points of a sweep, or the beads of kind = "ase" or "lammps"; '
             "use --threads for this deck"
         )
     for_workers = len(options.workers) > 1 or any((job.deck["model.workers"] or 1) > 1 for job in chosen)
-    with contextlib.nullcontext() if calculator is None else objects.lending(calculator, for_workers):
+
+    def sample(points: Sequence[Job]) -> None:
         if in_workers:
-            study.run_in_workers(chosen, tasks, options)
-        for job in () if in_workers else chosen:
-            if calculator is not None:
+            return study.run_in_workers(points, tasks, options)
+        for job in points:
+            if calculator is not None and not has_surrogate:
                 options.stop.check()
                 job = with_fingerprint(job, calculator, options.overwrite)
             run_job(job, options)
+
+    with contextlib.ExitStack() as stack:
+        if calculator is not None:
+            stack.enter_context(objects.lending(calculator, for_workers))
+        if not has_surrogate:
+            sample(chosen)
+        else:
+            from pimdhma.driver.surrogate_run import SurrogateRun  # Only now, since its fit loads numba.
+
+            if calculator is not None:  # A budget has no calls to spare for a fingerprint.
+                jobs = [job._replace(deck=job.deck.updated({objects.FINGERPRINT: []})) for job in jobs]
+            SurrogateRun(jobs, options, stack).run(jobs if task is None else [jobs[task]], sample)
     if tasks and task is None:
         remove_shared_set_up(output)
     return [job.path for job in chosen]

@@ -16,9 +16,11 @@ from pimdhma.driver.options import Job, Options
 from pimdhma.driver.precision import Target
 from pimdhma.driver.resume import continued_deck, nothing_left
 from pimdhma.driver.set_up import SavedCalls, checked_forces
+from pimdhma.driver.surrogate_point import surrogate_method, surrogate_plan
 from pimdhma.forces.connect import started_pool
 from pimdhma.methods.base import Method
 from pimdhma.methods.choice import resolve
+from pimdhma.methods.hmc.plan import HmcPlan
 from pimdhma.methods.plan import Plan
 from pimdhma.methods.start import build_model, start
 from pimdhma.parallel.lock import exclusive
@@ -28,6 +30,11 @@ from pimdhma.storage.layout import Header
 from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
+
+_HOLE = (
+    "These were chains on the surrogate, which may have a hole that training missed: if the state should hold, run "
+    "afresh with a larger surrogate.calls or another run.seed"
+)
 
 
 def is_finished(deck: Deck, path: Path) -> bool:
@@ -44,18 +51,23 @@ def is_finished(deck: Deck, path: Path) -> bool:
         return nothing_left(continued_deck(deck, output), output)
 
 
-def run_job(job: Job, options: Options) -> None:
-    deck, path = job.deck, job.path
+def check_output(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"the output {path} is a folder; name a file, such as {path / 'result.h5'}")
+    folder = Path(os.path.realpath(path)).parent if path.is_symlink() else path.parent
+    if not folder.is_dir():
+        raise InputError(f"the folder of the output, {folder}, does not exist; make it first")
+
+
+def run_job(job: Job, options: Options) -> None:
+    deck, path = job.deck, job.path
+    check_output(path)
     if not options.overwrite and is_finished(deck, path):
-        log.info(
-            f"{path} is complete. To extend it, {'tighten its target, or else ' * bool(deck.targets)}raise run.steps."
-        )
+        longer = "surrogate.calls or run.steps" if deck.has_surrogate else "run.steps"
+        done = "has been sampled" if deck.has_surrogate else "is complete"
+        log.info(f"{path} {done}. To extend it, {'tighten its target, or else ' * bool(deck.targets)}raise {longer}.")
         return
     path = Path(os.path.realpath(path)) if path.is_symlink() else path
-    if not path.parent.is_dir():
-        raise InputError(f"the folder of the output, {path.parent}, does not exist; make it first")
     try:
         # BLAS would round differently with each number of threads, and the matrices here are small.
         with exclusive(path), threadpool_limits(1), contextlib.ExitStack() as stack:
@@ -70,10 +82,14 @@ def run_job(job: Job, options: Options) -> None:
 def _start(job: Job, options: Options, earlier: Output | None, stack: contextlib.ExitStack) -> None:
     given, path, stop, cores = job.deck, job.path, options.stop, options.usable_cores
     deck, pool, saved_calls, warnings = continued_deck(given, earlier) if earlier else given, None, None, []
+    stored = earlier.surrogate if earlier else job.surrogate or {}
     with stop.at_once():
         system = build_system(deck, (earlier.structure, earlier.statics()) if earlier else None)
         plan = resolve(deck, system)
-    if deck.external:
+    if stored:
+        with stop.at_once():
+            plan = surrogate_plan(deck, stored, earlier)
+    elif deck.external:
         pool = stack.enter_context(started_pool(deck, system.structure, stop, cores, options.workers))
         saved_calls = SavedCalls(job, pool, options.overwrite)
         plan = resolve(deck, saved_calls.set_up(deck, system, stop))
@@ -89,14 +105,19 @@ def _start(job: Job, options: Options, earlier: Output | None, stack: contextlib
         log.warning(f"Warning: {warning}")
 
     with stop.at_once():
-        method = stack.enter_context(contextlib.closing(start(plan, build_model(plan, threads, pool), threads)))
+        method: Method
+        if stored and isinstance(plan, HmcPlan):
+            method = surrogate_method(plan, stored, threads)
+        else:
+            method = start(plan, build_model(plan, threads, pool), threads)
+        stack.callback(method.close)
     slot, header = 0, Header(0, 0, Status.RUNNING, 0, 0)
     if earlier:
         slot, header, state = earlier.checkpoint()
         method.restore(state, header.step)
         log.info(f"Resuming at step {header.step}.")
     set_up_calls = earlier.set_up_calls if earlier else pool.calls if pool else 0
-    contents = Contents(plan, given, method.layout(), set_up_calls, warnings)
+    contents = Contents(plan, given, method.layout(), set_up_calls, warnings, stored)
     if earlier and not rewrite:
         writer = Writer(path, earlier.places(), slot, header)
     else:
@@ -107,8 +128,10 @@ def _start(job: Job, options: Options, earlier: Output | None, stack: contextlib
         archive.restart_clock()
         try:
             _sample(plan, method, archive, options, saved_calls)
-        except TrajectoryError:
+        except TrajectoryError as error:
             archive.mark(method.status)
+            if stored:
+                raise TrajectoryError(f"{error}. {_HOLE}") from None
             raise
 
 
@@ -120,7 +143,8 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options, save
         if target.is_due():
             archive.save(Status.RUNNING)
             if (status := target.look(archive.path)) != Status.RUNNING:
-                log.info(f"Reached the target error at step {method.done}.")
+                share = "sampling's share of " * plan.deck.has_surrogate
+                log.info(f"Reached {share}the target error at step {method.done}.")
                 archive.mark(status)
                 return archive.trim()
         archive.make_room()

@@ -9,6 +9,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.parallel import machine
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import Worker
+from pimdhma.storage.surrogate_records import Records
 
 
 class Job(NamedTuple):
@@ -17,6 +18,7 @@ class Job(NamedTuple):
     deck: Deck
     path: Path
     sweep_folder: Path | None = None  # where the points of a sweep keep what they share
+    surrogate: Records | None = None  # what a point needs of the fit, if it has no output yet
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from pimdhma.methods.plan import Plan
 from pimdhma.sampling.layout import Status
 from pimdhma.storage.reader import open_output
 
+SAMPLING_SHARE = 0.5  # of a target, for the sampling of a surrogate
 _GROWTH = 1.1
 _ERROR_SCATTER = 1.4  # how much an estimate of an error may exceed a later one by chance
 
@@ -48,7 +49,10 @@ class Target:
         """Goes on until each target's most precise error bar can be trusted, and meets it."""
         with open_output(path) as output:
             run = summarise(output)
-        excesses = {name: run.most_precise(name).error / target for name, target in self._errors.items()}
+        errors = {name: run.most_precise(name).error for name in self._errors}
+        if run.chain_report and (surrogate := run.chain_report.surrogate):  # The rest is for its correction.
+            errors = {name: surrogate.sampling_errors[name] / SAMPLING_SHARE for name in errors}
+        excesses = {name: errors[name] / target for name, target in self._errors.items()}
         excess = max(excesses.values())
         # An error falls as 1/√steps, and at most as 1/steps, when one rare sample makes all of it.
         self._foreseen, self._hopeless = round(run.steps * excess**2), run.steps * excess / _ERROR_SCATTER

@@ -31,6 +31,7 @@ def continued_deck(deck: Deck, output: Output) -> Deck:
     if dropped and not changed:
         remaining = {name: value for name, value in kept.items() if name not in dropped}
         changed = _not_defaults(replace(deck, values=remaining | dict(deck.values)), dropped, output)
+    changed += ["surrogate.calls"] * (deck.has_surrogate != old.has_surrogate)
     if changed:
         raise InputError(
             f"{output.path} holds a different run. These keys differ:"
@@ -39,6 +40,8 @@ def continued_deck(deck: Deck, output: Output) -> Deck:
         )
     if "run.steps" in deck:
         controls["run.steps"] = max(deck["run.steps"], output.header.step - output.equilibration)
+    elif deck.has_surrogate and not deck.targets and "run.steps" in old:
+        controls["run.steps"] = old["run.steps"]
     return replace(old, values=kept | controls, folder=deck.folder).with_fixed_defaults()
 
 

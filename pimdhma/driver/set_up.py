@@ -8,7 +8,7 @@ import contextlib
 import functools
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from pimdhma.builders.system import probe_system
@@ -33,10 +33,10 @@ _SAME_ENERGY = 1e-4  # eV for each atom; another build of a program may round a 
 _SAME_VIRIAL = 3e-4  # likewise; about 3 MPa
 
 
-def forces_identity(deck: Deck) -> str:
-    """Equal for decks that have the same crystal and the same forces, whatever their masses."""
+def forces_identity(deck: Deck, ignored: Collection[str] = ()) -> str:
+    """Equal for decks that have the same crystal and the same forces, whatever their masses and the `ignored` keys."""
     names = [name for name in deck.names([Role.STATE, Role.SAMPLING]) if name.startswith("model.")]
-    meanings = {name: deck.meaning(name) for name in names if not name.startswith("model.mass")}
+    meanings = {name: deck.meaning(name) for name in names if not (name.startswith("model.mass") or name in ignored)}
     return hashlib.sha256(json.dumps(meanings, sort_keys=True, default=str).encode()).hexdigest()[:16]
 
 

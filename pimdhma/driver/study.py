@@ -123,13 +123,14 @@ def run_in_workers(jobs: Sequence[Job], tasks: Sequence[Task], options: Options)
         raise InputError(refusals[0] + (f"\n{len(refusals) - 1} more points are refused too" if refusals[1:] else ""))
     with contextlib.ExitStack() as stack:
         cores, workers = options.usable_cores, list(options.workers)
+        has_surrogate = jobs[0].deck.has_surrogate  # Then no point makes a true force call.
         if waiting and not workers:
-            count = max(1, min(len(waiting), cores // (waiting[0].deck["model.workers"] or 1)))
+            count = max(1, min(len(waiting), cores // (1 if has_surrogate else waiting[0].deck["model.workers"] or 1)))
             largest = max(task.plan.memory_bytes() for task in tasks if task.plan)
             count = max(1, min(count, int(machine.available_memory() // largest)))
             cores = max(1, cores // count)
             workers = [stack.enter_context(contextlib.closing(LocalWorker(cores))) for _ in range(count)]
-        if any(job.deck.kind == "socket" and not has_own_socket(job.deck) for job in waiting):
+        if not has_surrogate and any(job.deck.kind == "socket" and not has_own_socket(job.deck) for job in waiting):
             workers = workers[:1]
         log.info(f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time.")
         failures, stopped = _dispatch(waiting, workers, cores, options, finished, len(tasks))
@@ -157,9 +158,12 @@ def _dispatch(
     busy: dict[Worker, Path] = {}
     while busy or (waiting and not stopping):
         while idle and waiting and not stopping:
-            worker, (deck, path, _) = idle.pop(), waiting.pop(0)
+            worker, job = idle.pop(), waiting.pop(0)
+            deck, path = job.deck, job.path
             log.info(f"{path.stem}: started")
-            job = Job(replace(deck, folder=deck.folder.absolute()), path.absolute(), path.parent.absolute())
+            job = Job(
+                replace(deck, folder=deck.folder.absolute()), path.absolute(), path.parent.absolute(), job.surrogate
+            )
             worker.submit(_run_point, job, cores, options.overwrite)
             busy[worker] = path
         wait(list(busy), patient=True)

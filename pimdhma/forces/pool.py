@@ -7,8 +7,9 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats, Ints
 from pimdhma.common.errors import RunError
+from pimdhma.forces.batches import Answer, Call
 from pimdhma.forces.recall import Answered, Recall
-from pimdhma.forces.source import BURST_SECONDS, Answers, Source
+from pimdhma.forces.source import BURST_SECONDS, Answers, Declined, Source
 from pimdhma.parallel.stopping import Stop
 from pimdhma.parallel.worker import wait
 from pimdhma.system.structure import Structure
@@ -95,15 +96,43 @@ class ForcePool:
                     start(done.stop)
                     yield done, answers
                 elif time.monotonic() > deadline:
-                    raise RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
+                    raise self._timed_out()
             self._stop.check()
+
+    def one_by_one(self, take: Callable[[], Call | None]) -> Iterator[tuple[Call, Answer | RunError]]:
+        """Each idle source is sent what `take` gives, until that is None and all are idle. Failures come too."""
+        busy: dict[Source, tuple[Call, float]] = {}
+        while True:
+            for index, source in enumerate(self._sources):
+                if source not in busy and (call := take()):
+                    source.send(call.supercell, call.positions[None], index)
+                    busy[source] = call, time.monotonic() + (self._timeout or np.inf) + BURST_SECONDS
+            if not busy:
+                return
+            if not any(source.ready() for source in busy):
+                self._stop.check()
+                wait(list(busy))
+            for source, (call, deadline) in list(busy.items()):
+                if source.ready():
+                    del busy[source]
+                    try:
+                        energy, forces, virial = self._checked(source.receive(), len(call.positions))
+                    except RunError as error:
+                        yield call, error
+                    else:
+                        yield call, Answer(float(energy[0]), forces[0], virial[0])
+                elif time.monotonic() > deadline:
+                    yield call, self._timed_out()
+
+    def _timed_out(self) -> RunError:
+        return RunError(f"the calculator gave no answer within model.timeout = {self._timeout:g} s")
 
     def _checked(self, answers: Answers, atoms: int) -> Answers:
         energy, forces, virial = answers
         if forces.shape[1:] != (atoms, 3):
             raise RunError(f"the calculator gave forces of shape {forces.shape[1:]} for {atoms} atoms")
         if not (np.isfinite(energy).all() and np.isfinite(forces).all()):
-            raise RunError("the calculator returned NaN or infinity for the energy or the forces")
+            raise Declined("the calculator returned NaN or infinity for the energy or the forces")
         is_finite = np.isfinite(virial).all()
         if self.has_stress and not is_finite:
             raise RunError("the calculator gave a stress for some configurations only; set model.stress = false")

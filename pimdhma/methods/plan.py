@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pimdhma.builders.stability import static_squared_frequencies
+from pimdhma.builders.supercell import symmetry_warning
 from pimdhma.builders.system import hbar_of
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
@@ -117,6 +118,7 @@ class Plan(ABC):
                 f"second-well: the potential has another minimum at x = {other:.3g}, which the run may visit too "
                 "rarely. Mend: compare with `pimdhma exact`."
             )
+        found += filter(None, [symmetry_warning(system.structure)])
         if system.statics and system.structure.is_crystal:
             statics, structure = system.statics, system.structure
             shifts = statics.forces / abs(statics.self_constants) / structure.basis_root_masses
@@ -132,7 +134,8 @@ class Plan(ABC):
 def with_shared_defaults(deck: Deck, system: System) -> Deck:
     """The defaults that do not depend on the method."""
     if system.structure.is_crystal:
-        deck = deck.with_default("model.cells", list(system.structure.repeats))
+        if "model.atoms" not in deck:
+            deck = deck.with_default("model.cells", list(system.structure.repeats))
         if "model.structure" not in deck:
             deck = deck.with_default("model.lattice", "fcc")
         if deck.kind == "lennard-jones" and not deck.pair_names:

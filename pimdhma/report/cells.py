@@ -39,13 +39,22 @@ def fit_quality(value: dict[str, Any]) -> str:
 def text(value: Any) -> str:
     if isinstance(value, list):
         return (
-            "x".join(map(str, value)) if all(isinstance(entry, int) for entry in value) else "+".join(map(str, value))
+            "x".join(map(str, value)) if all(isinstance(entry, int) for entry in value) else "+".join(map(text, value))
         )
     return "-" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def label(result: Result) -> str:
     return ", ".join(f"{name} = {text(value)}" for name, value in result["parameters"].items())
+
+
+def _is_short_of_moves(result: Result) -> bool:
+    """Whether the surrogate's correction is the lesser part of most error bars."""
+    corrections, values = result.get("surrogate_correction", {}), result["properties"]
+    lesser = [
+        2 * each["error"] ** 2 < values[name]["error"] ** 2 for name, each in corrections.items() if name in values
+    ]
+    return sum(lesser) > len(lesser) / 2
 
 
 def notes(results: Sequence[Result]) -> list[str]:
@@ -56,6 +65,18 @@ def notes(results: Sequence[Result]) -> list[str]:
     if any(result.get("size_correction") for result in results):
         found.append(
             "Bulk values: corrected for the size by the fitted harmonic crystal. The anharmonic size error remains."
+        )
+    if fitted := [result["surrogate"] for result in results if "surrogate" in result]:
+        residuals = dict.fromkeys(f"{pick(each['force_residual'] for each in fitted):.1%}" for pick in (min, max))
+        found.append(
+            f"Surrogate: fitted to {fitted[0]['shared_calls']} true force calls, it misses the forces by "
+            f"{' to '.join(residuals)}. The values are corrected to the true\nforces with "
+            f"{sum(each['calls'] for each in fitted)} more. The harmonic values, the displacement tensors and any size "
+            "correction rest on the surrogate alone."
+        )
+    if any(map(_is_short_of_moves, results)):
+        found.append(
+            "Much of the error comes from sampling the surrogate: a larger run.steps lowers it with no true call."
         )
     if results[0]["bead_error"]["subtracted"]:
         found.append(

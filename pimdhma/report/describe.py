@@ -48,6 +48,7 @@ _NEEDS = {
     "memory_bytes": "memory, at most",
     "disk_bytes": "disk",
     "force_calls": "force calls",
+    "least_force_calls": "the least surrogate.calls that would do",
     "force_calls_per_bead": "force calls for each bead",
 }
 

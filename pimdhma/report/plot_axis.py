@@ -8,13 +8,14 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.keys import key_named
 from pimdhma.deck.values import Real
 
-_COUNTS = {"model.cells": "atoms", "state.beads": "beads"}
+_COUNTS = {"model.cells": "atoms", "model.atoms": "atoms", "state.beads": "beads"}
 _SYMBOLS = {
     "state.temperature": "$T$",
     "state.lambda_star": r"$\Lambda^*$",
     "state.pressure": "$P$",
     "state.beads": "$n$",
     "model.cells": "$N$",
+    "model.atoms": "$N$",
     "model.mass": "$m$",
     "model.k3": "$k_3$",
     "model.k4": "$k_4$",

@@ -61,17 +61,22 @@ def property_table(result: Result) -> str:
     facts = [*state_facts(result), f"{result['samples']} samples in {plural(result['chains'], 'chain')}"]
     facts[2] = "classical" if result["classical"] else facts[2]
     if result["acceptance"] is not None:
-        facts += [f"acceptance {result['acceptance']:.2f}", f"{result['force_calls']} force calls"]
+        facts += [
+            f"acceptance {result['acceptance']:.2f}",
+            f"{result['force_calls']} {'true ' * ('surrogate' in result)}force calls",
+        ]
     parts = [", ".join(facts) + (f" ({label(result)})" if result["parameters"] else "")]
     values, corrections = (
         result["properties"] | result["details"],
         {} if result["classical"] else result["bead_correction"],
     )
     sizes, yielding = result.get("size_correction", {}), "bulk_modulus" in values
+    to_truth = result.get("surrogate_correction", {})
     beside = [
         "quasi-harmonic" if yielding else "harmonic",
         *["bead correction", "leaves"] * bool(corrections),
         *["size correction"] * bool(sizes),
+        *["surrogate correction"] * bool(to_truth),
     ]
     rows = [["", "value", *beside]]
     for name in in_order([*result["properties"], *distinct(result)]):
@@ -85,6 +90,8 @@ def property_table(result: Result) -> str:
             [f"{corrections[name]['correction']:+.2g}", f"{corrections[name]['remainder']:.1g}"] if corrections else []
         )
         shifts += [f"{sizes[name]:+.2g}"] if sizes else []
+        if to_truth:
+            shifts.append(f"{to_truth[name]['correction']:+.2g} +/- {to_truth[name]['error']:.2g}")
         rows.append(row + [each * (not is_fixed(value)) for each in shifts])
     legend = [
         f"{per(result)}, +/- one standard error. {beside[0]}: of the static lattice"

@@ -118,6 +118,7 @@ def warning_lines(results: Sequence[Result]) -> str:
 def _property_columns(result: Result, units: dict[str, str]) -> dict[str, Any]:
     """The best values, under the bare names of their quantities, and what stands beside them in a table."""
     row = {name: result[name] for name in ("method", "force_calls", "acceptance")}
+    row |= {f"surrogate.{name}": value for name, value in result.get("surrogate", {}).items()}
     for name, value in (result["properties"] | result["details"]).items():
         beside = {"": value["mean"], ".error": value["error"]}
         beside |= {
@@ -126,6 +127,8 @@ def _property_columns(result: Result, units: dict[str, str]) -> dict[str, Any]:
             if name in result.get(table, {})
         }
         beside |= {f".bead_{part}": each for part, each in result.get("bead_correction", {}).get(name, {}).items()}
+        to_truth = result.get("surrogate_correction", {}).get(name, {})
+        beside |= {f".surrogate_{part}": each for part, each in to_truth.items()}
         row |= {name + suffix + units.get(name, ""): each for suffix, each in beside.items()}
     for index, site in enumerate(result.get("sites", ())):
         unit = " [A^2]" * bool(units)

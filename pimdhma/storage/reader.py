@@ -4,6 +4,7 @@ import contextlib
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import h5py
@@ -16,7 +17,7 @@ from pimdhma.deck.load import load_text
 from pimdhma.harmonic.ring import Ring
 from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, STATICS, Header, state_checksum
 from pimdhma.system.statics import Statics
-from pimdhma.system.structure import Structure
+from pimdhma.system.structure import Reshaping, Structure
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -79,6 +80,8 @@ class Output:
         structure = {name: file[f"structure/{name}"][()] for name in ("cell", "basis", "species", "masses", "listed")}
         names, repeats = (tuple(file["structure/names"].asstr()[()]), tuple(file["structure/repeats"][()].tolist()))
         site_arrays = {name: array[()] for name, array in file.get("structure/site_arrays", {}).items()}
+        if stored := file.get("structure/reshaping"):
+            structure["reshaping"] = Reshaping(*(stored[name][()] for name in Reshaping._fields))
         self.structure = Structure(**structure, names=names, repeats=repeats, site_arrays=site_arrays)
         self._every = {name: int(track.attrs["every"]) for name, track in file["samples"].items()}
         # Newest first. A slot that is being written has no valid header, or an older one.
@@ -126,6 +129,13 @@ class Output:
         with _blaming(self.path):
             stored = self._file["statics"]
             return Statics(**{field: stored[name][()] for field, name in STATICS.items() if name in stored})
+
+    @cached_property
+    def surrogate(self) -> dict[str, dict[str, np.ndarray]]:
+        """See `surrogate_records`. Empty for a run that sampled the true forces."""
+        with _blaming(self.path):
+            records = self._file.get("surrogate", {}).items()
+            return {name: {field: np.asarray(each[()]) for field, each in group.items()} for name, group in records}
 
     def fitted_squared_frequencies(self) -> Floats | None:
         """Of the phonon reference, once equilibration has fitted it."""

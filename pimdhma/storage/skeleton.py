@@ -10,7 +10,7 @@ import io
 import json
 import platform
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import h5py
@@ -72,6 +72,7 @@ class Contents:
     layout: Layout
     set_up_calls: int  # outside force calls before the first step
     warnings: Sequence[str] = ()  # besides the plan's
+    surrogate: Mapping[str, Mapping[str, np.ndarray]] = field(default_factory=dict)  # see `surrogate_records`
 
 
 def lay_out(contents: Contents, state: Mapping[str, Floats], steps: int) -> tuple[Image, dict[str, tuple[int, int]]]:
@@ -133,9 +134,14 @@ def _describe(file: h5py.File, contents: Contents) -> None:
         files.create_dataset(str(index), data=np.frombuffer(content, np.uint8)).attrs["name"] = name
     for name in ("cell", "basis", "species", "names", "masses", "repeats", "listed", "sites"):
         file[f"structure/{name}"] = getattr(structure, name)
+    for name, array in structure.reshaping._asdict().items() if structure.reshaping else ():
+        file[f"structure/reshaping/{name}"] = array
     for name, array in structure.site_arrays.items():
         file[f"structure/site_arrays/{name}"] = array
-    for field, name in STATICS.items():
-        file[f"statics/{name}"] = getattr(statics, field)
+    for record, arrays in contents.surrogate.items():
+        for name, array in arrays.items():
+            file[f"surrogate/{record}/{name}"] = array
+    for attribute, name in STATICS.items():
+        file[f"statics/{name}"] = getattr(statics, attribute)
     file["statics/einstein_frequencies"] = plan.frequencies
     file["statics/squared_frequencies"] = plan.squared_frequencies

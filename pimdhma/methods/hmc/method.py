@@ -13,13 +13,13 @@ from pimdhma.methods.hmc.ensemble import Ensemble
 from pimdhma.methods.hmc.equilibration import Equilibration
 from pimdhma.methods.hmc.plan import FEWEST_SAMPLES, HmcPlan
 from pimdhma.methods.hmc.production import produce
-from pimdhma.methods.hmc.sampler import NoSolid
+from pimdhma.methods.hmc.sampler import Group, NoSolid, Sampler
 from pimdhma.methods.hmc.snapshot import Snapshot
 from pimdhma.methods.hmc.updates import first_snapshot
 from pimdhma.methods.hmc.workers import ChainWorkers
 from pimdhma.models.base import Model
 from pimdhma.sampling.layout import Layout, Status
-from pimdhma.sampling.state import Stage
+from pimdhma.sampling.state import Stage, Tuning
 
 _PIECE_SECONDS = 0.2
 _FIRST_ROOM = 4096  # samples; under a target, the file grows fourfold each time that it is full
@@ -34,6 +34,15 @@ class PhononHmc(Method):
         self._equilibration = Equilibration(self._ensemble, self._workers)
         self._now = first_snapshot(self._ensemble)
         self._earlier_calls, self._piece = 0, 1
+
+    def start_from(self, hessian: Floats, centre: Floats) -> None:
+        """Before the first step: a better guess at the reference than the static lattice's."""
+        self._now = replace(self._now, reference=replace(self._now.reference, hessian=hessian, centre=centre))
+
+    @property
+    def production(self) -> tuple[Sampler, Tuning, list[Group]]:
+        """What moves the chains, and where they are now."""
+        return self._ensemble.sampler(self._now.reference), self._now.tuning, self._now.groups
 
     @property
     def done(self) -> int:

@@ -1,0 +1,97 @@
+"""Reasons to doubt a result that came through a surrogate, in the form of `diagnostics`."""
+
+import math
+from collections.abc import Iterator
+
+from pimdhma.analysis.run import ChainReport, Run, SurrogateReport
+from pimdhma.common import units
+from pimdhma.deck.catalog import quantity
+from pimdhma.surrogate.correction import SOUND_RINGS
+
+_MOST_RESIDUAL = 0.1
+_MOST_SCATTER = 0.7  # of a ring's log weight, at which the rings are worth 60% of their number
+_MOST_BATCH_GAP = 7.0
+
+
+def remainders(report: ChainReport, surrogate: SurrogateReport) -> dict[str, float]:
+    """A generous estimate of what the correction leaves: its own second order, and its share of the bead correction."""
+    return {
+        name: abs(second_order) + surrogate.bead_share * abs(report.bead_correction[name])
+        for name, second_order in surrogate.second_order.items()
+    }
+
+
+def missed_targets(run: Run) -> list[str]:
+    return [name for name, target in run.deck.targets.items() if not run.most_precise(name).error <= target]
+
+
+def _symbols(names: list[str]) -> str:
+    return ", ".join(quantity(name).symbol for name in names[:4])
+
+
+def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport) -> Iterator[str]:
+    yield from surrogate.warnings
+    if report.properties is None:
+        return
+    if not surrogate.rings:
+        yield (
+            "uncorrected: these are the values of the surrogate alone, and their error bars leave out how far it is "
+            "from the true forces. Mend: run the same command again; if that makes no calls, raise surrogate.calls."
+        )
+        return
+    errors = {name: max(each.error, each.resolution) for name in surrogate.errors if (each := run.most_precise(name))}
+    errors = {name: error for name, error in errors.items() if surrogate.errors[name] and not quantity(name).detail}
+    if surrogate.rings < SOUND_RINGS:
+        yield (
+            f"few-calls: the correction rests on only {surrogate.rings} independent configurations, so its error bar "
+            "is itself uncertain by a third or more. Mend: raise surrogate.calls, or finish the sweep's other points."
+        )
+    signs = []
+    if surrogate.force_residual > _MOST_RESIDUAL:
+        signs.append(f"it misses the forces by {surrogate.force_residual:.0%}")
+    if surrogate.ring_scatter > _MOST_SCATTER:
+        signs.append(f"the weights leave the calls worth {math.exp(-(surrogate.ring_scatter**2)):.0%} of their number")
+    # Each order is smaller than the last by about the scatter.
+    if large := [
+        name for name, error in errors.items() if abs(surrogate.second_order[name]) * surrogate.ring_scatter > error
+    ]:
+        signs.append(f"the second order of the correction is large in {_symbols(large)}")
+    if signs:
+        yield (
+            f"poor-surrogate: the surrogate is too far from the true forces for its correction to be trusted: "
+            f"{', and '.join(signs)}. Rare configurations then matter, and the error bars may be too small. Mend: "
+            "run afresh with fewer atoms, a narrower sweep or a larger surrogate.calls, or without [surrogate]."
+        )
+    beads = report.bead_correction
+    if large := [name for name, error in errors.items() if surrogate.bead_share * abs(beads[name]) > error]:
+        yield (
+            f"surrogate-beads: the bead correction comes from the surrogate, and the true one may differ from it by "
+            f"{surrogate.bead_share:.0%}, which exceeds the error bar of {_symbols(large)}. Mend: run afresh with "
+            f"state.beads = {2 * run.ring.beads}, which costs no more true force calls."
+        )
+    if surrogate.batches_apart > _MOST_BATCH_GAP:
+        yield (
+            f"forces-changed: the true energies of one batch differ from the others' by {surrogate.batches_apart:.0f} "
+            "standard errors, so the forces probably changed between two starts. Mend: run afresh."
+        )
+    yield from _stress_offset(run, report, surrogate)
+    if run.header.finished and (missed := missed_targets(run)):
+        by_sampling = any(surrogate.sampling_errors[name] > surrogate.errors[name] for name in missed)
+        key = "run.steps" if by_sampling else "surrogate.calls"
+        yield f"target-missed: the target for {_symbols(missed)} is not met. Mend: raise {key}, and run it again."
+
+
+def _stress_offset(run: Run, report: ChainReport, surrogate: SurrogateReport) -> Iterator[str]:
+    assert report.properties is not None
+    offset, found = surrogate.stress_offset / units.GIGAPASCAL, report.properties
+    if not offset or "pressure" not in found.names:
+        return
+    error = run.most_precise("pressure").error
+    if "state.pressure" in run.deck and "volume" in found.names:
+        error = found["bulk_modulus"] * run.most_precise("volume").error / found["volume"]
+    if abs(offset) > error:
+        yield (
+            f"stress-offset: the true stress gives a pressure that is {offset:+.2g} GPa from the slope of "
+            f"the true energy, against an error bar of {error:.1g} GPa. The results follow the energy. Mend: with "
+            "plane waves, raise the cutoff; with a potential, make its cutoff smooth."
+        )

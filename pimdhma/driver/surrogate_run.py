@@ -1,0 +1,166 @@
+"""A deck with a surrogate: the fit that its points share, their sampling, and then their correction.
+
+Its journal holds what no output has yet. It goes when the deck is finished, and is made again from the outputs.
+"""
+
+import contextlib
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pimdhma.common.errors import InputError, TrajectoryError
+from pimdhma.common.messages import log
+from pimdhma.driver.budget import shared_plans
+from pimdhma.driver.job import check_output, is_finished
+from pimdhma.driver.ledger import Ledger, TrueForces
+from pimdhma.driver.options import Job, Options
+from pimdhma.driver.set_up import forces_identity
+from pimdhma.driver.study import SweepFailed
+from pimdhma.driver.surrogate_correction import Corrections
+from pimdhma.driver.surrogate_fit import fit
+from pimdhma.parallel.lock import exclusive, in_turn
+from pimdhma.sampling.layout import Status
+from pimdhma.storage import surrogate_records as records
+from pimdhma.storage.journal import Journal, as_text
+from pimdhma.storage.reader import open_output
+
+
+class SurrogateRun:
+    def __init__(self, jobs: Sequence[Job], options: Options, stack: contextlib.ExitStack) -> None:
+        """`jobs` are all the points of the deck."""
+        first, self._options = jobs[0], options
+        self._folder, self._deck = first.sweep_folder, first.deck
+        self._jobs = {self._name(job): job for job in sorted(jobs, key=lambda job: job.path.name)}
+        with options.stop.at_once():
+            self._plans = dict(zip(self._jobs, shared_plans([job.deck for job in self._jobs.values()]), strict=True))
+        self._structure = next(iter(self._plans.values())).system.structure
+        beside = first.path.with_name
+        self._path = self._folder / "surrogate.calls" if self._folder else beside(f"{first.path.stem}.calls")
+        jobs_folder = self._folder / "jobs" if self._folder else beside(f"{first.path.stem}-jobs")
+        self._forces = TrueForces(first.deck, self._structure, jobs_folder, options, stack)
+
+    def _name(self, job: Job) -> str:
+        """A lone output may be renamed."""
+        return job.path.stem if job.sweep_folder else "point"
+
+    @contextlib.contextmanager
+    def _ledger(self) -> Iterator[Ledger]:
+        """The tasks of a job array take turns. Any other second run is a mistake."""
+        with in_turn(self._path, self._options.stop) if self._folder else exclusive(self._path), threadpool_limits(1):
+            journal = Journal(self._path)
+            if records.MODEL not in journal and not self._options.overwrite:
+                self._restore(journal)
+            yield Ledger(journal, self._forces, self._deck["surrogate.calls"])
+
+    def _restore(self, journal: Journal) -> None:
+        # The model comes last, since it is the sign that all is there.
+        paths = sorted(self._folder.glob("*.h5")) if self._folder else [job.path for job in self._jobs.values()]
+        found: dict[str, records.Record] = {}
+        for path in filter(Path.exists, paths):
+            with open_output(path) as output:
+                found |= output.surrogate
+        for name in sorted(found, key=lambda name: name == records.MODEL):
+            journal.put(name, found[name])
+
+    def _deck_record(self, ledger: Ledger) -> records.Record:
+        """What the calls are for. Refuses those of another crystal or of other forces."""
+        journal, identity = ledger.journal, forces_identity(self._deck, self._deck.point)
+        if records.DECK not in journal or not (ledger.spent or self._forces.folders):
+            journal.remove()
+        if records.DECK not in journal:
+            seed = (
+                secrets.randbits(53)
+                if self._deck["run.seed"] is None
+                else next(iter(self._jobs.values())).deck["run.seed"]
+            )
+            journal.put(
+                records.DECK, {"identity": as_text(identity), "seed": np.array(seed), "cell": self._structure.cell}
+            )
+        if records.text_of(journal[records.DECK]["identity"]) != identity:
+            raise InputError(
+                f"{self._path} holds true force calls for another [model]. Restore the deck, choose another output "
+                "with -o, or give those calls up with --overwrite"
+            )
+        return journal[records.DECK]
+
+    def _trained(self, chosen: Sequence[Job]) -> list[Job]:
+        """These jobs, each with what its point needs of the fit."""
+        for job in chosen:
+            check_output(job.path)
+            if not self._options.overwrite:
+                is_finished(job.deck, job.path)  # No call is spent on a deck that its outputs refuse.
+        with self._ledger() as ledger:
+            journal = ledger.journal
+            if self._options.overwrite:
+                self._start_afresh(journal, chosen)
+            about = self._deck_record(ledger)
+            names = [records.start_name(name) for name in self._jobs]
+            if not all(name in journal for name in (records.MODEL, *names)):
+                structure = self._structure
+                if not np.array_equal(structure.cell, about["cell"]):  # A sweep over the density has gained a point.
+                    structure = structure.deformed(np.linalg.inv(structure.cell) @ about["cell"])
+                try:
+                    fit(ledger, self._plans, structure, int(about["seed"]))
+                except InputError:
+                    # Forces that fail the first checks are to be mended, and must not be judged by these answers again.
+                    if len(records.batches(journal, records.TRAINING)) == 1 and not self._forces.folders:
+                        journal.remove()
+                    raise
+        shared = {
+            name: journal[name] for name in (records.DECK, records.MODEL, *records.batches(journal, records.TRAINING))
+        }
+        found = []
+        for job in chosen:
+            start = records.start_name(self._name(job))
+            is_seeded = "run.seed" in job.deck or (job.path.exists() and not self._options.overwrite)
+            deck = job.deck if is_seeded else job.deck.updated({"run.seed": int(about["seed"])})
+            found.append(job._replace(deck=deck, surrogate=shared | {start: journal[start]}))
+        return found
+
+    def _start_afresh(self, journal: Journal, chosen: Sequence[Job]) -> None:
+        if len(chosen) < len(self._jobs):
+            raise InputError(
+                "--overwrite with --task would give up the fit that the other tasks share; use another folder"
+            )
+        journal.remove()
+        for job in chosen:  # Or a later start would take them for this run's.
+            job.path.unlink(missing_ok=True)
+        self._options = replace(self._options, overwrite=False)
+
+    def _has_ended(self, name: str, journal: Journal) -> bool:
+        """Whether this point's sampling has failed, or cannot begin."""
+        path = self._jobs[name].path
+        if not path.exists():
+            return bool(records.text_of(journal[records.start_name(name)]["fault"]))
+        with open_output(path) as output:
+            return output.header.status in (Status.BLEW_UP, Status.LEFT_SITE)
+
+    def run(self, chosen: Sequence[Job], sample: Callable[[Sequence[Job]], None]) -> None:
+        """`sample` runs points on the surrogate. The task that finds them all sampled spends the rest of the budget."""
+        chosen, failure = self._trained(chosen), None
+        try:
+            sample(chosen)
+        except SweepFailed as error:
+            failure = error
+        with self._ledger() as ledger:
+            corrections = Corrections(ledger, self._jobs | {self._name(job): job for job in chosen}, self._plans)
+            sampled = [name for name, job in self._jobs.items() if is_finished(job.deck, job.path)]
+            is_whole = len(chosen) == len(self._jobs) or all(
+                name in sampled or self._has_ended(name, ledger.journal) for name in self._jobs
+            )
+            corrections.pilot([name for name in sampled if is_whole or name in map(self._name, chosen)])
+            if is_whole:
+                corrections.finish(sampled)
+                log.info(f"Made {ledger.spent} of the {ledger.budget} true force calls.")
+                if sampled and not failure and not corrections.failures:
+                    ledger.journal.remove()
+        if failure:
+            raise failure
+        if corrections.failures:
+            raise TrajectoryError(
+                "\n".join(f"{self._jobs[name].path}: {why}" for name, why in corrections.failures.items())
+            )
