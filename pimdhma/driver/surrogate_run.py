@@ -69,9 +69,10 @@ class SurrogateRun:
     def _deck_record(self, ledger: Ledger) -> records.Record:
         """What the calls are for. Refuses those of another crystal or of other forces."""
         journal, identity = ledger.journal, forces_identity(self._deck, self._deck.point)
-        if records.DECK not in journal or not (ledger.spent or self._forces.folders):
+        is_ours = records.DECK in journal and records.text_of(journal[records.DECK]["identity"]) == identity
+        if not (ledger.spent or (is_ours and self._forces.folders)):  # Nothing is at stake, and no job is out.
             journal.remove()
-        if records.DECK not in journal:
+        if not journal:
             seed = (
                 secrets.randbits(53)
                 if self._deck["run.seed"] is None
@@ -80,7 +81,7 @@ class SurrogateRun:
             journal.put(
                 records.DECK, {"identity": as_text(identity), "seed": np.array(seed), "cell": self._structure.cell}
             )
-        if records.text_of(journal[records.DECK]["identity"]) != identity:
+        elif not is_ours:
             raise InputError(
                 f"{self._path} holds true force calls for another [model]. Restore the deck, choose another output "
                 "with -o, or give those calls up with --overwrite"

@@ -178,9 +178,9 @@ class HmcPlan(Plan):
 
     @property
     def _production_moves(self) -> int:
-        """Under a target, the fewest that could meet it."""
+        """Under a target, the fewest that could meet it. A surrogate's are not decided before its fit."""
         steps, fewest = self.deck["run.steps"], round(1.3 * FEWEST_SAMPLES)
-        return min(steps or fewest, fewest) if self.has_target else steps
+        return min(steps or fewest, fewest) if self.has_target else steps or fewest
 
     @property
     def total_steps(self) -> int:
