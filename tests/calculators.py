@@ -107,6 +107,40 @@ def _is_first_process(mark):
     return False
 
 
+class GivesUp(EMT):
+    """In the calls that `failing` counts, it gives wrong forces and only notes that, as ASE's Vasp does."""
+
+    def __init__(self, failing):
+        super().__init__()
+        self.failing, self.calls = failing, 0
+
+    def calculate(self, *args, **options):
+        super().calculate(*args, **options)
+        self.calls += 1
+        self.converged = self.calls not in self.failing
+        self.results["forces"] = self.results["forces"] + (not self.converged)
+
+
+class ReadOnlyResults:
+    """Like GPAW's: no subclass of ASE's, with `results` that cannot be set."""
+
+    implemented_properties = EMT.implemented_properties
+
+    def __init__(self):
+        self._inner = EMT()
+
+    def get_forces(self, atoms):
+        return self._inner.get_forces(atoms)
+
+    def calculate(self, atoms, properties, system_changes):
+        for name in properties:
+            self._inner.get_property(name, atoms)
+
+    @property
+    def results(self):
+        return dict(self._inner.results)
+
+
 def sum_without_stress():
     return SumCalculator([Flawed("no-stress")])
 

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
-from calculators import OneAtATime, Vectorised
+from calculators import OneAtATime, ReadOnlyResults, Vectorised
 from support import ROOT, assert_same_bits, deck, samples
 
 import pimdhma
@@ -25,7 +25,8 @@ def unpicklable():
     return calculator
 
 
-def test_objects_give_what_a_deck_gives_and_resume():
+def test_objects_give_what_a_deck_gives_and_resume(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"), prepend=os.pathsep)
     ase.io.write("copper.extxyz", COPPER)
     pimdhma.run(STATE | deck(kind="ase", calculator="ase.calculators.emt:EMT", structure="copper.extxyz"), "deck.h5")
     with pytest.raises(pimdhma.InputError, match="was named in model.calculator"):
@@ -40,7 +41,7 @@ def test_objects_give_what_a_deck_gives_and_resume():
         pimdhma.run("objects.h5", "objects.h5", overrides=deck(steps=6))
     pimdhma.run(STATE | deck(steps=4), "objects.h5", atoms=COPPER, calculator=EMT())
     pimdhma.run("objects.h5", "objects.h5", overrides=deck(steps=6), calculator=EMT())
-    pimdhma.run(STATE | deck(workers=2), "workers.h5", atoms=COPPER, calculator=EMT())
+    pimdhma.run(STATE | deck(workers=2), "workers.h5", atoms=COPPER, calculator=ReadOnlyResults())
     for name, values in samples("deck.h5").items():
         for path in ("objects.h5", "workers.h5"):
             np.testing.assert_allclose(samples(path)[name], values, rtol=1e-7)

@@ -79,7 +79,7 @@ def _texts(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
 def separate_directories(calculator: Any, scratch: Path) -> None:
     """Give a folder of its own to each calculator, however deeply wrapped, that names one other than "."."""
     private: dict[Path, Path] = {}
-    for each in _parts(calculator, set()):
+    for each in calculators_in(calculator, set()):
         directory = getattr(each, "directory", None)
         if isinstance(directory, str | Path) and not (shared := Path(directory).resolve()).is_relative_to(scratch):
             if shared not in private:
@@ -90,8 +90,8 @@ def separate_directories(calculator: Any, scratch: Path) -> None:
             each.directory = private[shared]
 
 
-def _parts(value: Any, seen: set[int], depth: int = 8) -> Iterator[Any]:
-    """The calculators among the attributes of `value`, and of those in turn."""
+def calculators_in(value: Any, seen: set[int], depth: int = 8) -> Iterator[Any]:
+    """The calculators among `value`, its attributes, and theirs in turn. Each comes before those that it wraps."""
     if id(value) in seen or not depth:
         return
     seen.add(id(value))
@@ -102,4 +102,4 @@ def _parts(value: Any, seen: set[int], depth: int = 8) -> Iterator[Any]:
         yield value
         inner = list(getattr(value, "__dict__", {}).values())
     for each in inner:
-        yield from _parts(each, seen, depth - 1)
+        yield from calculators_in(each, seen, depth - 1)

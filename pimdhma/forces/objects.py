@@ -2,7 +2,6 @@
 
 import contextlib
 import pickle
-import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from pimdhma.common.errors import InputError
-from pimdhma.forces.calculator import CalculatorEngine
-from pimdhma.forces.folders import enter_mirror, separate_directories
+from pimdhma.forces.calculator import CalculatorEngine, enter_worker, forget_results
+from pimdhma.forces.folders import separate_directories
+from pimdhma.forces.lammps_library import lammps_at_hand
 from pimdhma.system.structure import Structure
 
 FINGERPRINT = "model.calculator_fingerprint"
 FINGERPRINT_CALLS = 2
-_ONE_WORKER = "leave model.workers at 1, or name a function that makes it in model.calculator"
+_ONE_WORKER = "run in one process (model.workers = 1, and no MPI), or name a function that makes it in model.calculator"
 _MOVE = 0.03  # Å
 # Wide enough for single precision on another device, or another path to self-consistency.
 _ENERGY_TOLERANCE, _STIFFNESS_TOLERANCE = 1e-4, 3e-3
@@ -49,11 +49,12 @@ def lending(calculator: Any, for_workers: bool) -> Iterator[None]:
         copy = error
     token = _loan.set(Loan(calculator, copy))
     try:
-        yield
+        with lammps_at_hand():
+            yield
     finally:
         _loan.reset(token)
         if hasattr(calculator, "results"):  # Or it might give our last results for the caller's atoms.
-            calculator.results = {}
+            forget_results(calculator)
 
 
 def borrowed() -> Loan:
@@ -93,9 +94,7 @@ def change_in_forces(before: list[float] | None, now: list[float]) -> str:
 
 def unpacked(content: bytes, folder: Path, structure: Structure, use_stress: bool) -> CalculatorEngine:
     """In a worker: a copy of the object, for a script that runs in `folder`."""
-    scratch = Path.cwd()
-    enter_mirror(folder, {})
-    sys.path.append(str(folder))
+    scratch = enter_worker(folder, {})
     try:
         calculator = pickle.loads(content)
     except Exception as error:
