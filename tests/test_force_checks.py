@@ -1,6 +1,7 @@
 """Wrong forces are refused, sound ones never are, and a source leaves nothing behind."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -11,7 +12,8 @@ import ase.io
 import numpy as np
 import pytest
 from ase.calculators.emt import EMT
-from calculators import Flawed, Vectorised
+from ase.calculators.mixing import SumCalculator
+from calculators import Flawed, GivesUp, Vectorised
 from support import BIN, ROOT, deck, start, wait_until, write
 
 import pimdhma
@@ -105,7 +107,27 @@ def test_exact_energies_may_be_differenced_and_noisy_forces_get_advice(caplog):
     proved(EMT(), derivatives="finite-difference")
     assert not caplog.messages
     proved(Flawed("noise", 3e-3))
-    assert "raise model.difference_step" in caplog.text
+    step = re.search("raise model.difference_step to (.* Å)", caplog.text)[1]
+    assert not proved(Flawed("noise", 3e-3), difference_step=step)[0].warnings
+    assert "helps only the static" in proved(Flawed("noise", 3e-3), **STRAINED)[0].warnings[0]
+
+
+def test_a_small_factor_in_the_stress_is_not_taken_for_a_sharp_cutoff():
+    [warning] = proved(Flawed("stress", 1.08))[0].warnings
+    assert "wrong factor in the stress" in warning
+
+
+@pytest.mark.parametrize("wrap", [lambda inner: inner, lambda inner: SumCalculator([inner])], ids=["plain", "wrapped"])
+def test_a_result_that_did_not_converge_is_tried_again_and_never_used(wrap):
+    structure = build_system(load(aluminium(cells=1))).structure
+    positions = structure.sites + np.random.default_rng(0).normal(0, 0.03, (1, 4, 3))
+
+    def forces(calculator):
+        return CalculatorEngine(calculator, structure, True).calculate(structure.supercell, positions)[1]
+
+    np.testing.assert_allclose(forces(wrap(GivesUp([1, 2]))), forces(EMT()), atol=1e-12)
+    with pytest.raises(pimdhma.RunError, match="did not converge, in 3 tries"):
+        forces(wrap(GivesUp([1, 2, 3])))
 
 
 def test_a_flat_stress_is_read_and_one_that_is_zero_or_absent_gives_no_pressure():

@@ -1,8 +1,10 @@
 """The name and the mass of each atom, from the deck and from what a file says."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
@@ -12,6 +14,7 @@ from pimdhma.formats.elements import HYDROGEN_ISOTOPES, element_of, standard_mas
 from pimdhma.formats.listing import Listing
 
 _UNNAMED = "X"
+_SHELL_DISTANCE = 0.4  # Å: more than a shell strays from its core, and less than any two nuclei are apart
 
 
 def lattice_masses(deck: Deck, names: Sequence[str]) -> Floats:
@@ -24,6 +27,7 @@ def lattice_masses(deck: Deck, names: Sequence[str]) -> Floats:
 
 def file_species(deck: Deck, listing: Listing, subject: str) -> tuple[list[str], Floats]:
     """Each atom's name and mass. `subject` opens a message about the file."""
+    _refuse_shells(deck, listing, subject)
     given = _given_names(deck, listing, subject)
     told = {**listing.symbols, **given}
     symbols = [told[label] or _UNNAMED for label in listing.labels]
@@ -38,9 +42,8 @@ def file_species(deck: Deck, listing: Listing, subject: str) -> tuple[list[str],
         raise InputError(f"{subject} {fault}; correct model.species or the file")
     masses = _deck_masses(deck, symbols, names)
     if listing.reduced and deck.physical and (np.isnan(masses).any() or "model.density" not in deck):
-        raise InputError(
-            f"{subject} is in reduced units; give model.density and model.masses, or a deck in those units"
-        )
+        missing = ["model.density"] * ("model.density" not in deck) + ["model.masses"] * bool(np.isnan(masses).any())
+        raise InputError(f"{subject} is in reduced units; give {' and '.join(missing)}, or a deck in those units")
     for index in np.flatnonzero(np.isnan(masses)).tolist():
         label, symbol, stated = listing.labels[index], symbols[index], listing.masses[index]
         if not np.isnan(stated):
@@ -56,6 +59,23 @@ def file_species(deck: Deck, listing: Listing, subject: str) -> tuple[list[str],
         else:
             masses[index] = _weight(deck, symbol)
     return names, masses
+
+
+def _refuse_shells(deck: Deck, listing: Listing, subject: str) -> None:
+    """A particle of another type that lies on an atom is part of a force field, and no nucleus."""
+    has_shell_style = re.search(r"/cs\b|thole|drude|coul/tt", " ".join(deck["model.commands"] or []))
+    if listing.reduced or not (has_shell_style or (listing.typed and deck.kind in ("lammps", "socket"))):
+        return
+    reach = _SHELL_DISTANCE * np.linalg.norm(np.linalg.inv(listing.cell), axis=0).max()
+    for first, second in KDTree(listing.fractions % 1 % 1, boxsize=1).query_pairs(reach, p=np.inf):
+        apart = listing.fractions[first] - listing.fractions[second]
+        distance = np.linalg.norm((apart - np.rint(apart)) @ listing.cell)
+        if distance < _SHELL_DISTANCE and (has_shell_style or listing.labels[first] != listing.labels[second]):
+            raise InputError(
+                f"{subject} has particles {first + 1} and {second + 1} only {distance:.2g} Å apart, like a core and "
+                "its shell. Core-shell (/cs) models, Drude particles and massless sites are not supported, since every "
+                "particle is taken for a nucleus; use a rigid-ion potential, or one that places such sites by itself"
+            )
 
 
 def _given_names(deck: Deck, listing: Listing, subject: str) -> dict[str, str]:

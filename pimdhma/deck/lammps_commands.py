@@ -16,7 +16,7 @@ ENERGY_UNITS = {"metal": 1.0, "real": units.ENERGY.size("kcal/mol")}  # in eV; b
 _DEEPEST_INCLUDE = 8
 _READS_FILES = re.compile(r"\w+_(coeff|style)|include|fix|variable|molecule")
 _MOVES_ATOMS = re.compile(r"(nve|nvt|npt|nph|rigid|langevin|shake|rattle|ipi|deform|move|recenter)(/.*)?")
-_OURS = {
+OUR_COMMANDS = {
     *("boundary", "dimension", "create_box", "create_atoms", "read_data", "read_restart", "read_dump", "replicate"),
     *("change_box", "delete_atoms", "displace_atoms", "reset_atoms", "run", "rerun", "minimize", "clear", "quit"),
 }
@@ -51,7 +51,7 @@ def named_files(commands: Sequence[str], listed: Sequence[str], read: Callable[[
     folders, tried = [Path(), *potential_folders()], set()
     while True:
         lines = [words for words in map(words_of, command_lines(commands, files)) if _READS_FILES.fullmatch(words[0])]
-        names = [*listed, *(word for words in lines for word in words[1:] if re.search("[A-Za-z]", word))]
+        names = [*listed, *(word for words in lines for word in words[1:] if re.search(r"[^\W\d_]", word))]
         if not (new := [name for name in dict.fromkeys(names) if name not in tried]):
             return files
         for name in new:
@@ -66,7 +66,7 @@ def command_faults(commands: Sequence[str], files: Mapping[str, bytes]) -> Itera
     lines = list(command_lines(commands, files))
     for line in lines:
         name, *arguments = words_of(line)
-        if name in _OURS and [name, *arguments] not in (["boundary", "p", "p", "p"], ["dimension", "3"]):
+        if name in OUR_COMMANDS and [name, *arguments] not in (["boundary", "p", "p", "p"], ["dimension", "3"]):
             yield f'model.commands: remove "{line}": pimdhma makes the box and the atoms itself, and moves them'
         elif name == "fix" and _MOVES_ATOMS.fullmatch("".join(arguments[2:3])):
             yield f'model.commands: remove "{line}": the commands may only define a potential, with no constraints'

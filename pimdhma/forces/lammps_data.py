@@ -13,8 +13,10 @@ import numpy as np
 from pimdhma.common.arrays import Floats, Ints
 from pimdhma.common.errors import InputError
 from pimdhma.deck.text import decode
+from pimdhma.forces.lammps_layers import repeated_ids, touching
 from pimdhma.forces.source import triangular
 from pimdhma.formats.elements import element_of
+from pimdhma.system.lattice import reduction
 from pimdhma.system.structure import Structure
 
 # What stands between an atom's ID and its position.
@@ -28,6 +30,7 @@ _UNPACK: dict[bytes, Callable[[bytes], bytes]] = {
     b"BZ": bz2.decompress,
     b"\xfd7": lzma.decompress,
 }
+_HEADING_WORD = re.compile(r"[A-Za-z]+(13|-Info)?")  # as in BondBond13 Coeffs
 _NEIGHBOUR_CELLS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 
 
@@ -45,6 +48,7 @@ class UnitCell:
     header: Sequence[str] = ()  # the counts of the types of bonds and so on
     coefficients: Sequence[str] = ()  # whole sections, which no repeat changes
     units: str | None = None
+    is_from_file: bool = False
 
 
 def elements_of(structure: Structure) -> list[str]:
@@ -72,7 +76,7 @@ def read_unit_cell(content: bytes, style: str | None) -> UnitCell | None:
     for line in lines:
         content_part, _, comment = line.partition("#")
         # A row may start with a type label, but it holds a number too.
-        if (words := content_part.split()) and all(word.isalpha() for word in words):
+        if (words := content_part.split()) and all(_HEADING_WORD.fullmatch(word) for word in words):
             rows = sections[" ".join(words)] = []
             if words == ["Atoms"]:
                 style = next((word for word in comment.split() if word in COLUMNS), style)
@@ -118,16 +122,18 @@ def _from_sections(sections: dict[str, list[list[str]]], style: str | None, titl
         [f"{count} {name}" for name, count in counts.items()],
         [f"\n{name}\n\n" + "\n".join(map(" ".join, sections[name])) for name in kept],
         units[1] if units else None,
+        is_from_file=True,
     )
 
 
 def supercell_data(
-    structure: Structure, unit: UnitCell, style: str, edges: Floats, whole_molecules: bool
+    structure: Structure, unit: UnitCell, style: str, edges: Floats, whole_molecules: bool, separate_layers: bool = True
 ) -> tuple[str, Ints]:
     """The file's text, and the ID less 1 that it gives each atom in the user's order.
 
     `edges` (3, 3) span the supercell's lattice. With `whole_molecules`, the atoms of a molecule that crosses a face
-    keep consecutive IDs, which TIP4P relies on. Without, IDs follow the user's order.
+    keep consecutive IDs, which TIP4P relies on. Without, IDs follow the user's order. With `separate_layers`, each
+    copy of a layer or molecule gets a molecule ID of its own, with or without bonds.
     """
     count, cells = len(unit.types), structure.cell_indices
     bonds = _Bonds(structure, unit)
@@ -136,11 +142,13 @@ def supercell_data(
     ids = (molecule_cell if whole_molecules else np.arange(len(cells))[:, None]) * count + np.arange(count)
     box, rotation = triangular(edges)
     sites = (structure.sites[structure.user_order] @ rotation @ np.linalg.inv(box)) % 1 @ box
+    molecules = unit.molecules + unit.molecules.max() * molecule_cell * bonds.is_bonded
+    if separate_layers and unit.molecules.any():
+        molecules = repeated_ids(structure, unit.molecules, *bonds.joined(touching(structure, elements_of(structure))))
     values = {
         "type": np.tile(unit.types, len(cells)),
         "charge": np.tile(unit.charges, len(cells)),
-        # Atoms with no bonds keep their molecule, since interlayer potentials tell layers by it.
-        "molecule": (unit.molecules + unit.molecules.max() * molecule_cell * bonds.is_bonded).ravel(),
+        "molecule": molecules.ravel(),
     }
     columns = [ids.ravel() + 1, *(values[name] for name in COLUMNS[style]), *sites.T]
     rows = zip(*(column.tolist() for column in columns), strict=True)
@@ -155,7 +163,9 @@ def supercell_data(
         lines.append(f"\n{name}\n")
         numbers = itertools.count(1)
         for kind, atoms in entries:
-            members = ids[structure.cell_number(cells[:, None] + bonds.cells_of(atoms)), atoms] + 1
+            shifts = bonds.cells_of(atoms)
+            bonds.check_fits(atoms, shifts, edges)
+            members = ids[structure.cell_number(cells[:, None] + shifts), atoms] + 1
             lines += [f"{next(numbers)} {kind} {' '.join(map(str, row))}" for row in members]
     return "\n".join(lines) + "\n", ids.ravel()
 
@@ -164,8 +174,9 @@ class _Bonds:
     """Which periodic images are joined. As in LAMMPS, a bond joins the nearest ones, whatever the image flags say."""
 
     def __init__(self, structure: Structure, unit: UnitCell) -> None:
-        self._cell = structure.cell
-        self._fractions = structure.basis[np.argsort(structure.listed)] @ np.linalg.inv(structure.cell)
+        self._reduction = reduction(structure.cell)  # In a skewed cell, the nearest image can be many cells away.
+        self._edges, self._cell = structure.cell, self._reduction @ structure.cell
+        self._fractions = structure.basis[np.argsort(structure.listed)] @ np.linalg.inv(self._cell)
         self._partners: list[dict[int, Ints]] = [{} for _ in unit.types]
         for _, (first, second) in unit.topology.get("Bonds", []):
             shift, is_clear = self._nearest(first, second)
@@ -183,7 +194,7 @@ class _Bonds:
         shifts = _NEIGHBOUR_CELLS - np.rint(apart).astype(int)
         distances = np.linalg.norm((apart + shifts) @ self._cell, axis=1)
         best, next_best = np.argsort(distances)[:2]
-        return shifts[best], bool(distances[next_best] > 1.1 * distances[best])
+        return shifts[best] @ self._reduction, bool(distances[next_best] > 1.1 * distances[best])
 
     def cells_of(self, atoms: list[int]) -> Ints:
         """(atoms, 3): the cell of each atom of a bond, angle or torsion, if the first is in cell 0."""
@@ -193,6 +204,24 @@ class _Bonds:
             known, atom = joined[0] if joined else (atoms[atoms.index(rest[0]) - 1], rest[0])
             cells[atom] = cells[known] + self._nearest(known, atom)[0]
         return np.array([cells[atom] for atom in atoms])
+
+    def check_fits(self, atoms: list[int], cells: Ints, edges: Floats) -> None:
+        """LAMMPS takes the nearest images in the supercell for the atoms of a torsion, and for what it excludes."""
+        sites = self._fractions[atoms] @ self._cell + cells @ self._edges
+        apart = (sites[:, None] - sites).reshape(-1, 1, 3)
+        nearest = np.linalg.norm(apart + _NEIGHBOUR_CELLS @ edges, axis=2).min(axis=1)
+        if (nearest < 0.999 * np.linalg.norm(apart[:, 0], axis=1)).any():
+            raise InputError(
+                f"model.cells: the bonded atoms {', '.join(str(atom + 1) for atom in atoms)} (counted by ascending ID) "
+                "span more than half of the supercell, so LAMMPS would take other images of them; raise it"
+            )
+
+    def joined(self, close: tuple[Ints, Ints, Ints]) -> tuple[Ints, Ints, Ints]:
+        """The bonds, and those of the pairs `close` that have an atom with none: two atoms, and the second's cell."""
+        rows = [[atom, other, *shift] for atom, own in enumerate(self._partners) for other, shift in own.items()]
+        loose = np.column_stack(close)[~(self.is_bonded[close[0]] & self.is_bonded[close[1]])]
+        pairs = np.vstack([np.array(rows, int).reshape(-1, 5), loose])
+        return pairs[:, 0], pairs[:, 1], pairs[:, 2:]
 
     def whole_molecule_cells(self) -> Ints:
         """(atoms, 3): the cell that each atom must be taken from for the molecules to be in one piece."""

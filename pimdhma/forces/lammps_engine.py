@@ -10,19 +10,24 @@ from typing import Any
 import numpy as np
 
 from pimdhma.common.arrays import Floats
-from pimdhma.common.errors import InputError
+from pimdhma.common.errors import InputError, RunError
+from pimdhma.deck.lammps_commands import ENERGY_UNITS, words_of
 from pimdhma.forces.hosting import Engine
-from pimdhma.forces.lammps_input import LammpsInput
-from pimdhma.forces.lammps_library import load_mpi_library
+from pimdhma.forces.lammps_audit import NO_CHARGES, Audit
+from pimdhma.forces.lammps_input import DATA_FILE, LammpsInput
+from pimdhma.forces.lammps_library import clear_new_memory, load_mpi_library
+from pimdhma.forces.lammps_script import Script, recorded_commands
 from pimdhma.forces.source import BURST_SECONDS, Answers, Declined, triangular
 from pimdhma.parallel.children import unlink_shared_memory
 
 _LOG = "pimdhma-set-up.log"
 _OUR_COMMANDS = [
     "neigh_modify every 1 delay 0 check no once no",  # So that no result depends on the one before.
+    "atom_modify first all sort 0 0",  # So that the atoms stay in their order.
+    "timer timeout off",  # After a timeout, LAMMPS would skip every step.
     "compute pimdhma all pressure NULL virial",
     "thermo_style custom pe c_pimdhma[1]",  # LAMMPS tallies only what its output asks for.
-    "thermo_modify norm no lost error",
+    "thermo_modify norm no lost error warn always",
     "thermo 0",
 ]
 _SET_UP = "run 0 post no"
@@ -35,44 +40,78 @@ _KSPACE_CHOICES = {
     "kmax/ewald": r"kxmax kymax kzmax *= (\d+ \d+ \d+)",
 }
 _NEEDLESS_WARNINGS = re.compile("No fixes|image flags|skew is large|timestep|Communication cutoff adjusted")
+_UNCONVERGED = re.compile(r"^WARNING: (.*(?:convergence failed|did not converge).*)", re.MULTILINE)
+_TRIES, _LONGEST_LOG = 3, 1 << 20
 _FROM_LAMMPS_ORDER = [0, 3, 4, 3, 1, 5, 4, 5, 2]  # xx yy zz xy xz yz
 _GLOBAL, _VECTOR, _TABLE_OF_DOUBLES = 0, 1, 3  # LMP_STYLE_GLOBAL, LMP_TYPE_VECTOR and LAMMPS_DOUBLE_2D
 
 
 class LammpsEngine(Engine):
     def __init__(self, given: LammpsInput) -> None:
-        self._given = given
+        self._given, self._energy_unit, folder = given, ENERGY_UNITS[given.units], Path.cwd()
         for name, content in given.files.items():
-            Path(name).parent.mkdir(exist_ok=True)
+            Path(name).parent.mkdir(parents=True, exist_ok=True)
             Path(name).write_bytes(content)
         # A file that only LAMMPS found would be missing from the archive.
         os.environ.pop("LAMMPS_POTENTIALS", None)
+        if Script.of_deck(given.deck).pair_styles("bop"):
+            clear_new_memory()
         self._lammps = _start_lammps()
-        for command in [*given.commands, *_OUR_COMMANDS, _SET_UP]:
-            self._set_up(command)
-        self._set_up("log none")
-        log = Path(_LOG).read_text(errors="replace")
+        self._log = open(_LOG, errors="replace")  # noqa: SIM115
+        audit, log = Audit(self._lammps, given), ""
+        for command in [*given.early, None, *given.late]:
+            if command is None:
+                log += self._set_up(f"read_data {DATA_FILE}")
+                audit.saw_the_atoms_read()
+            elif audit.admits(words_of(command)):
+                log += (echo := self._set_up(command))
+                audit.saw(list(recorded_commands(echo)))
+        os.chdir(folder)  # A shell command may have left it.
+        audit.finish()
+        log += "".join(map(self._set_up, [*_OUR_COMMANDS, _SET_UP]))
+        audit.check_order()
+        # A solver for the charges tells only the log that it gave up.
+        self._solves_charges = bool(audit.charge_fixes)
+        self._charges_lag = not {"qeq/comb", "qeq/ctip"}.isdisjoint(audit.charge_fixes)
+        self._set_up("echo none" if self._solves_charges else "log none")
         for keyword, pattern in _KSPACE_CHOICES.items():
             if found := re.findall(pattern, log, re.MULTILINE):
                 self._set_up(f"kspace_modify {keyword} {found[-1]}")
         warnings = re.findall("^WARNING: (.*)", log, re.MULTILINE)
         warnings = [_plain(line) for line in dict.fromkeys(warnings) if not _NEEDLESS_WARNINGS.search(line)]
-        self.notes = [given.summary, *(f"LAMMPS warns: {line}" for line in warnings)]
+        self.notes = [*audit.notes, *(f"LAMMPS warns: {line}" for line in warnings)]
         self._supercell = np.zeros((3, 3))
         self._views: dict[int, Floats] = {}
         # Atoms stay in the order of their IDs: there is one process, and no sorting.
         self._by_id = np.argsort(given.ids)
 
-    def _set_up(self, command: str) -> None:
+    def _set_up(self, command: str) -> str:
+        """Returns what the command adds to the log."""
         try:
             self._lammps.command(command)
         except Exception as error:
-            message = _plain(str(error))
+            message = _plain(
+                error.object.decode(errors="replace") if isinstance(error, UnicodeDecodeError) else str(error)
+            )
+            if "uncharged system" in message:
+                raise InputError(f"model.commands: {'; '.join(NO_CHARGES)}") from None
             if re.search("cannot open|not found|no such file", message, re.IGNORECASE):
-                message += ". Put the file beside the deck; if no command spells its name out, list it in model.files"
+                message += self._file_mend(command)
             is_ours = command.startswith(("run 0", "read_data"))
             stage = "cannot set up the crystal with them" if is_ours else f'refused "{command}"'
             raise InputError(f"model.commands: LAMMPS {stage}: {message}") from None
+        return self._new_log()
+
+    def _file_mend(self, command: str) -> str:
+        if "$" in command and not all(map(str.isascii, self._given.files)):
+            return ". LAMMPS reads only ASCII in its commands, so spell a name with other letters out in full"
+        if "$" not in command and any(word in self._given.files for word in words_of(command)):
+            return ". If the potential reads a further file, put that beside the deck and list it in model.files"
+        return ". Put the file beside the deck; if no command spells its name out, list it in model.files"
+
+    def _new_log(self) -> str:
+        self._lammps.flush_buffers()
+        return self._log.read()
 
     def calculate(self, supercell: Floats, positions: Floats) -> Answers:
         try:
@@ -92,7 +131,7 @@ class LammpsEngine(Engine):
         self._lammps.command(f"change_box all {lengths} {tilts} remap units box")
         self._supercell, self._next_run = supercell, _SET_UP
         per_pressure = abs(np.linalg.det(box)) / self._lammps.extract_global("nktv2p")
-        self._virial_unit = -per_pressure * self._given.energy_unit
+        self._virial_unit = -per_pressure * self._energy_unit
 
     def _calculate(self, positions: Floats) -> Answers:
         """The loop holds only what must be done for each row, since Python could cost more than the forces."""
@@ -104,13 +143,32 @@ class LammpsEngine(Engine):
             self._per_atom("x")[:] = wrapped[row]
             lammps.command(self._next_run)
             self._next_run = _STEP
+            if self._solves_charges:
+                self._settle_charges()
             forces[row], energy[row] = self._per_atom("f"), lammps.get_thermo("pe")
             pressure[row] = lammps.extract_compute("pimdhma", _GLOBAL, _VECTOR)[:6]
             if time.monotonic() > deadline:
                 break
-        done, unit, back = slice(row + 1), self._given.energy_unit, self._rotation.T
+        done, unit, back = slice(row + 1), self._energy_unit, self._rotation.T
         virial = self._virial_unit * pressure[done, _FROM_LAMMPS_ORDER].reshape(-1, 3, 3)
         return unit * energy[done], forces[done].take(self._given.ids, axis=1) @ (unit * back), back.T @ virial @ back
+
+    def _settle_charges(self) -> None:
+        # COMB's solver runs after the forces, and CTIP's may stop short in silence when a charge meets its bound.
+        if self._charges_lag:
+            self._lammps.command(_STEP)
+        tries = 1
+        while complaint := _UNCONVERGED.search(self._new_log()):
+            if tries == _TRIES:
+                raise RunError(
+                    f"the charges did not converge, in {tries} tries at the same positions ({_plain(complaint[1])}). "
+                    "Allow the fix more iterations, or loosen its tolerance"
+                )
+            self._lammps.command(_STEP)
+            tries += 1
+        if self._log.tell() > _LONGEST_LOG:
+            self._lammps.command(f"log {_LOG}")
+            self._log.seek(0)
 
     def _per_atom(self, name: str) -> Floats:
         """A view (atoms, 3) of LAMMPS's array, which moves whenever it grows to hold more periodic images."""
@@ -121,6 +179,7 @@ class LammpsEngine(Engine):
 
     def close(self) -> None:
         self._lammps.close()
+        self._log.close()
 
 
 def _start_lammps() -> Any:

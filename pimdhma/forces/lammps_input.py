@@ -1,7 +1,7 @@
 """From a deck and a structure to all that LAMMPS is given: the data file, the potential files and the commands."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,133 +13,158 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.lammps_commands import ENERGY_UNITS, WORD, command_lines, words_of
 from pimdhma.deck.values import show
 from pimdhma.forces.lammps_data import COLUMNS, UnitCell, elements_of, read_unit_cell, supercell_data, typed_by_element
+from pimdhma.forces.lammps_script import NO_ELEMENT, Claim, Script
+from pimdhma.forces.lammps_styles import REAL_PAIRS, uses_molecule_ids
 from pimdhma.forces.source import triangular
 from pimdhma.system.structure import Structure
 
-_DATA_FILE, _UNNAMED = "pimdhma-supercell.data", "X"
-# LAMMPS wants these before there is a box, or before a data file's coefficients.
-_EARLY = re.compile(
-    r"units|atom_style|atom_modify|boundary|dimension|newton|package|suffix|plugin|processors|special_bonds"
-    r"|(pair|bond|angle|dihedral|improper)_style"
-)
+DATA_FILE, UNNAMED = "pimdhma-supercell.data", "X"
+# LAMMPS wants these before there is a box, and the styles before a data file's coefficients.
+_EARLY = re.compile(r"units|atom_style|atom_modify|boundary|dimension|newton|package|suffix|plugin|processors")
+_STYLES = re.compile(r"(pair|bond|angle|dihedral|improper)_style|special_bonds")
+_PLAIN_PATH = re.compile(r"(?!.*\.\./)[^/].*", re.ASCII)
 
 
 @dataclass(frozen=True)
 class LammpsInput:
+    deck: Deck
+    structure: Structure
     files: Mapping[str, bytes]  # by the relative path that the commands use
-    commands: Sequence[str]
-    supercell: Floats  # (3, 3)
+    early: Sequence[str]  # the commands before the atoms are read
+    late: Sequence[str]
     reduction: Floats  # (3, 3) whole numbers: this times a supercell gives edges that LAMMPS does not find too skewed
     ids: Ints  # (atoms,): LAMMPS's ID less 1, in the user's order
-    energy_unit: float  # in eV
-    summary: str
+    units: str
+    has_stated_units: bool
+    has_data_file: bool
+    has_guessed_types: bool  # nothing but the order of the atoms numbers them
 
 
 def lammps_input(deck: Deck, structure: Structure) -> LammpsInput:
-    potentials = deck.potential_files
-    lines = list(command_lines(deck["model.commands"], potentials))
-    stated = {words[0]: words[1] for words in map(words_of, lines) if len(words) > 1}
-    mapped = _mapped_elements(lines, potentials)
-    # Coefficients in the deck were written for the order that the run prints. A file's were not.
-    by_file = any(words[0] == "pair_coeff" and potentials.keys() & words for words in map(words_of, lines))
-    unit = unit_cell(deck, structure, stated.get("atom_style"), mapped, must_be_stated=by_file)
-    style = stated.get("atom_style", "full" if "molecule" in COLUMNS[unit.style] else "charge")
+    potentials, script = deck.potential_files, Script.of_deck(deck)
+    unit = unit_cell(deck, structure, script)
+    style = script.setting("atom_style") or ("full" if "molecule" in COLUMNS[unit.style] else "charge")
     if style not in COLUMNS:
         raise InputError(f"model.commands: atom_style {style} is not supported; use one of {', '.join(COLUMNS)}")
-    units = stated.get("units", unit.units or "metal")
+    stated = script.setting("units") or unit.units
+    units = stated or ("real" if script.pair_styles(REAL_PAIRS) else "metal")
     if units not in ENERGY_UNITS or (unit.coefficients and unit.units not in (None, units)):
         raise InputError(
             f"model.structure is in {unit.units} units, by its first line; "
             "it and model.commands must both be in metal units, or both in real units"
         )
     reduction = _reduction(structure.supercell)
-    data, ids = supercell_data(structure, unit, style, reduction @ structure.supercell, whole_molecules=True)
+    edges = reduction @ structure.supercell
+    data, ids = supercell_data(structure, unit, style, edges, True, separate_layers=uses_molecule_ids(script))
 
-    # Files get plain names, since a path such as ../Si.sw would lead out of the working folder.
-    paths = {name: name if Path(name).name == name else f"{n}/{Path(name).name}" for n, name in enumerate(potentials)}
-    early, late = _around_the_box([_with_paths(line, paths) for line in lines])
-    commands = [f"units {units}", f"atom_style {style}", "atom_modify map array sort 0 0", *early]
+    paths = {name: _plain_path(name, number) for number, name in enumerate(potentials)}
+    lines = [_with_paths(line, paths) for line in command_lines(deck["model.commands"], potentials)]
+    early, late = _around_the_box(lines, bool(unit.coefficients))
     # Lists are rebuilt for every call, so a skin is of use only to bring the far atoms of a torsion within reach.
-    commands += [f"neighbor {2.0 if unit.topology else 0.0} bin", f"read_data {_DATA_FILE}", *late]
-    names = dict(sorted(zip(unit.types.tolist(), elements_of(structure), strict=True)))
-    summary = f"LAMMPS: units {units}; atom types {', '.join(f'{number} = {name}' for number, name in names.items())}."
-    files = {paths[name]: content for name, content in potentials.items()} | {_DATA_FILE: data.encode()}
-    return LammpsInput(files, commands, structure.supercell, reduction, ids, ENERGY_UNITS[units], summary)
+    skin = f"neighbor {2.0 if unit.topology else 0.0} bin"
+    early = [f"units {units}", f"atom_style {style}", "atom_modify map array sort 0 0", *early, skin]
+    if not (script.setting("neigh_modify", "one") or script.setting("neigh_modify", "page")):
+        early.append("neigh_modify one 10000")  # The default is too few for the 16 Å of an interlayer potential.
+    # One file may name another, so each keeps its own name too, unless that leads out of the working folder.
+    files = {name: content for name, content in potentials.items() if _PLAIN_PATH.fullmatch(name)}
+    files |= {paths[name]: content for name, content in potentials.items()} | {DATA_FILE: data.encode()}
+    is_guessed = not (unit.is_from_file or "model.types" in deck or _stated_order(script, elements_of(structure)))
+    return LammpsInput(
+        deck, structure, files, early, late, reduction, ids, units, bool(stated), unit.is_from_file, is_guessed
+    )
 
 
-def unit_cell(
-    deck: Deck, structure: Structure, style: str | None = None, mapped: Sequence[str] = (), must_be_stated: bool = False
-) -> UnitCell:
-    """Types come from a data file, model.types, the elements `mapped` by pair_coeff, or the order of the atoms."""
-    elements, name = elements_of(structure), deck["model.structure"]
-    unit = read_unit_cell(deck.files[name], style) if name else None
+def unit_cell(deck: Deck, structure: Structure, script: Script | None = None) -> UnitCell:
+    """Types come from a data file, model.types, the elements that the commands list, or the order of the atoms."""
+    elements, name, script = elements_of(structure), deck["model.structure"], script or Script([], ())
+    unit = read_unit_cell(deck.files[name], script.setting("atom_style")) if name else None
     if unit and "model.types" in deck:
         raise InputError("model.types: the data file already numbers the types; remove the key")
     if unit and len(unit.types) != len(elements):
         raise InputError(f"model.structure lists {len(unit.types)} atoms, but {len(elements)} were read from it")
-    if not unit and name and _UNNAMED in elements:
+    if not unit and name and UNNAMED in elements:
         raise InputError(f'model.species is missing: LAMMPS\'s types go by element, and "{name}" does not tell them')
     if not unit:
-        is_complete = bool(mapped) and "NULL" not in mapped
-        if must_be_stated and len(set(elements)) > 1 and not (is_complete or "model.types" in deck):
+        order = deck["model.types"] or _stated_order(script, elements)
+        # Coefficients in the deck were written for the order that the run prints. A file's were not.
+        if not order and len(set(elements)) > 1 and script.names_a_file("pair_coeff"):
             raise InputError(
                 "model.types is missing: the commands do not say which type is which element. List the elements in "
                 f"the order of the types, as in {show(sorted(set(elements)))}"
             )
-        order = deck["model.types"] or (mapped if is_complete else list(dict.fromkeys(elements)))
+        order = order or list(dict.fromkeys(elements))
         if missing := sorted(set(elements) - set(order)):
             where = "model.types" if "model.types" in deck else "model.commands: pair_coeff"
             raise InputError(f"{where} lists {' '.join(order)}, but the crystal has {missing[0]}; name every element")
         unit = typed_by_element(structure, order)
-    for number, element in zip(unit.types, elements, strict=True):
-        if element != _UNNAMED and number <= len(mapped) and mapped[number - 1] not in (element, "NULL"):
-            raise InputError(
-                f"model.commands: pair_coeff takes type {number} for {mapped[number - 1]}, but it is {element}; "
-                "list the elements there in the order of the types"
-            )
     return unit
 
 
-def _mapped_elements(lines: Sequence[str], files: Mapping[str, bytes]) -> list[str]:
-    """The element of each type, by the lines "pair_coeff * * FILE A B ..."; "NULL" where they do not say."""
-    from ase.data import chemical_symbols
+def _stated_order(script: Script, elements: Sequence[str]) -> list[str]:
+    """The element of each type, if pair_coeff tells every type's, or the labels tell every element's type."""
+    claims = list(script.claims(set(elements)))
+    listed = {claim.number: claim.element for claim in reversed(claims) if not claim.is_free_name}
+    count = max(map(len, script.element_lists()), default=0)
+    if count and len(listed) == count:
+        return [listed[number + 1] for number in range(count)]
+    told = {claim.number: claim.element for claim in claims if claim.command == "labelmap"} | listed
+    if not script.labels() or not set(elements) <= set(told.values()):
+        return []
+    return [told.get(number + 1, NO_ELEMENT) for number in range(max(count, *script.labels()))]
 
-    mapped: dict[int, str] = {}
-    pair_style = ""
-    for words in map(words_of, lines):
-        pair_style = words[1] if words[0] == "pair_style" and words[1:] else pair_style
-        places = [place for place, word in enumerate(words) if word in files]
-        if words[:3] != ["pair_coeff", "*", "*"] or not places:
-            continue
-        names = words[places[-1] + 1 :]
-        style = words[3] if pair_style.startswith("hybrid") else pair_style
-        if style in ("meam", "meam/c", "meam/ms") and len(places) == 1 and "NULL" in names:
-            names = names[names.index("NULL") + 1 :]  # That NULL stands for MEAM's second file.
-        # A potential may mark its variants, as in Si(D).
-        symbols = [re.sub(r"[^A-Za-z].*", "", name) for name in names]
-        symbols = [symbol if symbol in chemical_symbols else "NULL" for symbol in symbols]
-        mapped |= {place: name for place, name in enumerate(symbols) if mapped.get(place, "NULL") == "NULL"}
-    return list(mapped.values())
+
+def check_claims(deck: Deck, claims: Iterable[Claim], types: Ints, elements: Sequence[str], from_file: bool) -> None:
+    """`types` and `elements` are those of the unit cell's atoms."""
+    held = dict(zip(types.tolist(), elements, strict=True))
+    for number, element, command, is_free_name in claims:
+        if held.get(number, UNNAMED) not in (element, UNNAMED) and (element in elements or not is_free_name):
+            mend = types_mend(deck, from_file) if element in elements else "use a potential for this crystal"
+            raise InputError(
+                f"model.commands: {command} takes type {number} for {element}, but it is {held[number]}; {mend}"
+            )
+
+
+def types_mend(deck: Deck, from_file: bool) -> str:
+    if from_file:
+        return "make the commands follow the data file's types"
+    if "model.types" in deck:
+        return "make the commands and model.types agree on the order of the types"
+    return "list the elements in model.types, in the order of the types that the commands mean"
+
+
+def _plain_path(name: str, number: int) -> str:
+    """One that stays within the working folder, and is in ASCII, since LAMMPS garbles all else in a command."""
+    if name.isascii() and _PLAIN_PATH.fullmatch(name):
+        return name
+    return f"pimdhma-{number}/" + re.sub(r"[^ -~]", "_", Path(name).name)
 
 
 def _with_paths(line: str, paths: Mapping[str, str]) -> str:
     def replaced(match: re.Match[str]) -> str:
         name = match[0].strip("\"'")
-        return match[0].replace(name, paths.get(name, name))
+        is_command = name != match[0] and name not in paths  # The commands of an `if` stand in quotes.
+        return match[0].replace(name, _with_paths(name, paths) if is_command else paths.get(name, name))
 
     return WORD.sub(replaced, line)
 
 
-def _around_the_box(lines: Sequence[str]) -> tuple[list[str], list[str]]:
+def _around_the_box(lines: Sequence[str], has_coefficients: bool) -> tuple[list[str], list[str]]:
     """The commands that must come before the atoms are read, and the others."""
     early: list[str] = []
     late: list[str] = []
     for line in lines:
         name = words_of(line)[0]
-        is_new = not any(words_of(each)[0] == name for each in early)
-        # A style may use the variables that stand before it.
-        is_early = (_EARLY.fullmatch(name) and is_new) or (name == "variable" and not late)
-        (early if is_early else late).append(line)
+        is_new = not any(words_of(each)[0] == name for each in [*early, *late])
+        used = (
+            {long or short for long, short in re.findall(r"(?:\$\{|\bv_)(\w+)|\$(\w)", line)} if "$" in line else set()
+        )
+        unset = [words[1] for words in map(words_of, late) if words[0] == "variable" and used.intersection(words[1:2])]
+        is_early = is_new and (_EARLY.fullmatch(name) or (_STYLES.fullmatch(name) and (has_coefficients or not unset)))
+        if is_early and unset:
+            raise InputError(
+                f"model.commands: {name} must run before the atoms are read; define the variable {unset[0]} at the top"
+            )
+        (early if is_early or (name == "variable" and not late) else late).append(line)
     return early, late
 
 

@@ -14,6 +14,9 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError, RunError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
+from pimdhma.deck.key import HMC
+from pimdhma.forces.lammps_script import Script
+from pimdhma.forces.lammps_styles import cutoff_mend, lacks_shift
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.source import Declined
 from pimdhma.system.structure import Structure
@@ -22,7 +25,8 @@ from pimdhma.system.structure import Structure
 _RATTLE, _LONG_STEP = 0.03, 0.01
 _SHORT_STEP = 2e-4  # large enough to change the last digit of a single-precision position many times
 _SHORT_STEPS = 6
-_TINY = 1e-7  # a move or a strain in which hardly ever a pair crosses a cutoff
+# Moves or strains in which hardly ever a pair crosses a cutoff. The first is lost in the rounding of tables.
+_TINY = (1e-7, 1e-5)
 _STRAIN = 0.005
 _COMPRESSION = -np.eye(3)
 _SHEAR = np.array([[0.6, 1.0, -0.4], [1.0, -0.9, 0.7], [-0.4, 0.7, 0.3]])
@@ -31,10 +35,9 @@ _SIGMAS = 6
 _SAME_FORCES = 0.02  # of the forces that the rattle causes; a DFT grid alone breaks the symmetry by up to this
 _WORK_TOLERANCE, _STRESS_TOLERANCE = 0.03, 0.2
 
-_SMOOTH_CUTOFF = "use a cutoff that is smooth or shifted, or lies between shells of neighbours"
 _CELL_MENDS = {
     "socket": "The client must take the whole cell that it is sent: LAMMPS needs a triclinic box (`region ... prism`). "
-    "It must also list the atoms in our order; {lammps_data} or {structure} in model.command gives it all that",
+    "It must also list the atoms in our order",
     "ase": "The calculator must treat the cell as periodic, and tell atoms apart only as the structure file does",
     "lammps": "model.commands must treat all cells alike, and so cannot pick atoms by ID or by region",
 }
@@ -55,7 +58,7 @@ class _Noise:
 
 
 def verification_calls(deck: Deck, structure: Structure) -> int:
-    """For each start of a run. A check that is in doubt, as for a sharp cutoff, takes one or two more."""
+    """For each start of a run. A check that is in doubt, as for a sharp cutoff, takes a few more."""
     sources = deck["model.workers"]
     if not deck["model.verify"]:
         return sources + 1 + _SHORT_STEPS
@@ -176,16 +179,30 @@ class _Proof:
             self._pool.warnings.append(f"{code}: {finding}. Mend: {mend}.")
             log.warning(f"Warning: {self._pool.warnings[-1]}")
 
+    def _warn_of_jumps(self, finding: str) -> None:
+        mend = "use a cutoff that is smooth or shifted, or lies between shells of neighbours"
+        if self._deck.kind == "lammps":
+            mend = cutoff_mend(Script.of_deck(self._deck))
+        self._warn("energy-jumps", f"{finding}, because it jumps where pairs of atoms cross a sharp cutoff", mend)
+
+    def _cell_mend(self) -> str:
+        return _CELL_MENDS[self._deck.kind] + self._placeholders("lammps_data", "structure")
+
+    def _placeholders(self, *names: str) -> str:
+        """Advice on how a socket client can be told of the crystal, unless it already is."""
+        options = [f"{{{name}}}" for name in names]
+        if self._deck.kind != "socket" or any(option in (self._deck["model.command"] or "") for option in options):
+            return ""
+        return f"; {' or '.join(options)} in model.command tells it the crystal"
+
     def check_every_atom_feels_a_force(self) -> None:
         responses = [point.forces - self._at_sites[0].forces for point in (self._rattled, self._far[0])]
         felt = np.linalg.norm(responses, axis=(0, 2))
         if len(numb := np.flatnonzero(felt <= 1e-7 * felt.max())):
             mend = "The potential must cover every element, with a cutoff that reaches the neighbours"
             if self._deck.kind == "socket":
-                mend = (
-                    f"The client must hold all {len(felt)} atoms of the supercell; "
-                    "{cells}, {lammps_data} or {structure} in model.command tells it what they are"
-                )
+                mend = f"The client must hold all {len(felt)} atoms of the supercell"
+                mend += self._placeholders("cells", "lammps_data", "structure")
             finding = f"{len(numb)} of {len(felt)} atoms feel none when displaced, starting with atom {numb[0] + 1}"
             raise self._refuse("every atom feels a force", finding, mend)
 
@@ -215,10 +232,10 @@ class _Proof:
         # That all cells are alike proves the supercell just as well, if it has several along each edge.
         if found and (min(self._structure.repeats) == 1 or self._difference(expected, translated, _SAME_FORCES / 10)):
             finding = f"when atoms move by an edge of the supercell, {found}"
-            raise self._refuse("the supercell is periodic", finding, _CELL_MENDS[self._deck.kind])
+            raise self._refuse("the supercell is periodic", finding, self._cell_mend())
         if unlike_cells:
             finding = f"when the displacements move on by one unit cell, {unlike_cells}"
-            raise self._refuse("all cells are alike", finding, _CELL_MENDS[self._deck.kind])
+            raise self._refuse("all cells are alike", finding, self._cell_mend())
 
     def check_work(self) -> None:
         back, forth = self._far[2:]
@@ -228,14 +245,18 @@ class _Proof:
         if abs(change - work) <= _WORK_TOLERANCE * abs(work) + _SIGMAS * scatter:
             return
         finding = f"the energy changes by {change:.4g} eV where the forces imply {work:.4g} eV"
-        nearby = self._at(self._rattled.positions + _TINY * self._direction)
-        if _within((nearby.energy - self._rattled.energy) / _TINY, self._slope(self._rattled), _WORK_TOLERANCE):
-            return self._warn("energy-jumps", finding, _SMOOTH_CUTOFF)
+        for tiny in self._tiny_steps():
+            nearby = self._at(self._rattled.positions + tiny * self._direction)
+            if _within((nearby.energy - self._rattled.energy) / tiny, self._slope(self._rattled), _WORK_TOLERANCE):
+                return self._warn_of_jumps(finding)
         raise self._refuse(
             "forces match the change in energy",
             finding,
             "Look for a wrong unit or sign, a term that only one of them has, or forces that are not a gradient",
         )
+
+    def _tiny_steps(self) -> tuple[float, ...]:
+        return _TINY if self._noise.force else _TINY[:1]
 
     def check_precision(self) -> None:
         deck, noise = self._deck, self._noise
@@ -253,11 +274,13 @@ class _Proof:
                 self._warn("noisy-energy", cause, f"set {mend}")
         step = 20 * noise.force * _RATTLE / _rms(self._response)
         if step > deck["model.difference_step"]:
-            self._warn(
-                "noisy-forces",
-                f"the forces have noise of {noise.force:.1g} eV/Å, which spoils their differences",
-                f"tighten the convergence, or raise model.difference_step to {step:.1g} Å",
-            )
+            digit = 10 ** math.floor(math.log10(step))
+            larger = f"model.difference_step to {math.ceil(step / digit) * digit:.1g} Å"
+            mend = f"tighten the convergence, or raise {larger}"
+            if deck.method == HMC:
+                mend = f"tighten the convergence. Raising {larger} helps only the static force constants"
+            finding = f"the forces have noise of {noise.force:.1g} eV/Å, which spoils their differences"
+            self._warn("noisy-forces", finding, mend)
 
     def check_strained_cells(self) -> None:
         try:
@@ -269,7 +292,7 @@ class _Proof:
                 found = self._difference(self._at(rattled, strain), self._at(self._wrapped(rattled), strain), 0.02)
                 if found and not self._difference(self._rattled, self._far[1], _SAME_FORCES):
                     finding = f"when atoms move by an edge of a sheared supercell, {found}"
-                    raise self._refuse("a strained supercell is periodic", finding, _CELL_MENDS[self._deck.kind])
+                    raise self._refuse("a strained supercell is periodic", finding, self._cell_mend())
         except RunError as error:
             if self._deck.wants_expansion:
                 raise RunError(f"in a strained cell, which this run needs, {error}") from None
@@ -292,6 +315,18 @@ class _Proof:
         if not np.isfinite(slopes).all():
             return
         energies = [point.energy for point in points]
+
+        def is_right_between_jumps(slope_tolerance: float, curvature_tolerance: float) -> bool:
+            for tiny in self._tiny_steps():
+                first, last = (
+                    (self._at(self._rattled.positions, (sizes[end] + tiny) * strain).energy - energies[end]) / tiny
+                    for end in (0, 2)
+                )
+                has_curvature = _within(last - first, slopes[2] - slopes[0], curvature_tolerance)
+                if has_curvature or _within(first, slopes[0], slope_tolerance):
+                    return True
+            return False
+
         found = np.array([energies[2] - energies[0], energies[2] - 2 * energies[1] + energies[0]])
         implied = _STRAIN * np.array([(slopes[0] + 4 * slopes[1] + slopes[2]) / 3, (slopes[2] - slopes[0]) / 2])
         scatter = _SIGMAS * self._noise.energy_bound * np.sqrt([2, 6])
@@ -300,15 +335,19 @@ class _Proof:
         finding = f"under strain the energy changes by {found[0]:.3g} eV where the stress implies {implied[0]:.3g} eV"
         if agrees.all() or (agrees & is_clear).any():
             gaps = implied / found - 1 if is_clear.all() else np.zeros(2)
-            if (abs(gaps * found) > _WORK_TOLERANCE * abs(found) + scatter).all() and _within(gaps[1], gaps[0], 0.3):
+            is_off = abs(gaps * found) > _WORK_TOLERANCE * abs(found) + scatter
+            has_factor = is_off.all() and _within(gaps[1], gaps[0], 0.3)
+            # A wrong factor shows in the tiniest strain too, and a jump does not.
+            is_in_doubt = has_factor or (
+                is_off.any() and self._deck.kind == "lammps" and lacks_shift(Script.of_deck(self._deck))
+            )
+            if is_in_doubt and is_right_between_jumps(*abs(gaps) * is_off / 2):
+                self._warn_of_jumps(finding)
+            elif has_factor:
                 self._warn("doubtful-stress", finding, "look for a wrong factor in the stress")
             return
-        first, last = (
-            (self._at(self._rattled.positions, (sizes[end] + _TINY) * strain).energy - energies[end]) / _TINY
-            for end in (0, 2)
-        )
-        if _within(first, slopes[0], _WORK_TOLERANCE) or _within(last - first, slopes[2] - slopes[0], 0.3):
-            return self._warn("energy-jumps", finding, _SMOOTH_CUTOFF)
+        if is_right_between_jumps(_WORK_TOLERANCE, 0.3):
+            return self._warn_of_jumps(finding)
         mend = "mend its sign, unit or order of components, or set model.stress = false to do without a pressure"
         factor = implied[0] / found[0] if is_clear[0] else math.nan
         allowed = abs(factor) * (_STRESS_TOLERANCE * abs(found[1]) + scatter[1])

@@ -62,7 +62,7 @@ def _sections(body: str) -> tuple[dict[str, list[_Row]], dict[str, str]]:
     comments, heading = {}, ""
     for line in body.split("\n"):
         code, _, comment = (part.strip() for part in line.partition("#"))
-        if re.fullmatch(r"[A-Z]\w*(\s+[A-Z]\w*)*", code):
+        if re.fullmatch(r"[A-Z][\w-]*(\s+[A-Z]\w*)*", code):
             heading = " ".join(code.split())
             sections[heading], comments[heading] = [], comment
         elif code:
