@@ -17,6 +17,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import STAGING, Role
+from pimdhma.deck.keys import key_named
 from pimdhma.driver.options import Job
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.recall import Answered
@@ -36,6 +37,7 @@ _SAME_VIRIAL = 3e-4  # likewise; about 3 MPa
 def forces_identity(deck: Deck, ignored: Collection[str] = ()) -> str:
     """Equal for decks that have the same crystal and the same forces, whatever their masses and the `ignored` keys."""
     names = [name for name in deck.names([Role.STATE, Role.SAMPLING]) if name.startswith("model.")]
+    names = [name for name in names if not (key_named(name).implicit and deck[name] == key_named(name).default)]
     meanings = {name: deck.meaning(name) for name in names if not (name.startswith("model.mass") or name in ignored)}
     return hashlib.sha256(json.dumps(meanings, sort_keys=True, default=str).encode()).hexdigest()[:16]
 

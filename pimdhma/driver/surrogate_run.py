@@ -44,8 +44,13 @@ class SurrogateRun:
         self._forces = TrueForces(first.deck, self._structure, jobs_folder, options, stack)
 
     def _name(self, job: Job) -> str:
-        """A lone output may be renamed."""
-        return job.path.stem if job.sweep_folder else "point"
+        """A lone output may have been renamed, or taken from a sweep."""
+        if job.sweep_folder:
+            return job.path.stem
+        with contextlib.suppress(InputError), open_output(job.path) as output:  # A bad output is reported later.
+            for name in () if self._options.overwrite else records.batches(output.surrogate, records.START):
+                return name.partition(" ")[2]
+        return "point"
 
     @contextlib.contextmanager
     def _ledger(self) -> Iterator[Ledger]:
@@ -68,7 +73,7 @@ class SurrogateRun:
 
     def _deck_record(self, ledger: Ledger) -> records.Record:
         """What the calls are for. Refuses those of another crystal or of other forces."""
-        journal, identity = ledger.journal, forces_identity(self._deck, self._deck.point)
+        journal, identity = ledger.journal, forces_identity(next(iter(self._plans.values())).deck, self._deck.point)
         is_ours = records.DECK in journal and records.text_of(journal[records.DECK]["identity"]) == identity
         if not (ledger.spent or (is_ours and self._forces.folders)):  # Nothing is at stake, and no job is out.
             journal.remove()
