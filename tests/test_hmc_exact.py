@@ -119,4 +119,4 @@ def test_a_harmonic_crystal_is_exact_at_any_bead_count(beads):
         site, spread = result["sites"][index], vectors[index, 1:] ** 2 @ (energies / squares[1:]) / masses[index]
         assert site["species"] == name and abs(site["isotropic"]["mean"] - spread) < 4 * site["isotropic"]["error"]
         assert site["isotropic"]["error"] < 0.015 * spread
-    assert "pressure" not in result["properties"] and codes(result) <= {"supercell-symmetry"}
+    assert "pressure" not in result["properties"] and codes(result) <= {"supercell-symmetry", "small-supercell"}

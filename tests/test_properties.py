@@ -134,7 +134,7 @@ def test_rounded_digits_keep_the_symmetry(third):
 
 
 def test_a_state_with_no_solid():
-    with pytest.raises(pimdhma.RunError, match="no stable solid"):
+    with pytest.raises(pimdhma.RunError, match="no stable solid.* raise the (density or the )?pressure"):
         pimdhma.run(hmc(CRYSTALS["cubic"], pressure=-8.0), "a.h5")
     assert "failed" in codes(pimdhma.analyze("a.h5"))
 

@@ -6,13 +6,20 @@ from typing import Any
 
 from pimdhma.analysis.chains import ChainSeries
 from pimdhma.analysis.run import ChainReport, Run
-from pimdhma.deck.catalog import quantity
+from pimdhma.deck.catalog import MODULI, quantity
+from pimdhma.deck.mends import smooth_energy, smooth_force_constants
+from pimdhma.harmonic.strain import volume_and_shape
 from pimdhma.sampling.parameters import STEEPEST_LINK
 
 _LOW_ACCEPTANCE = 0.4
 _MOST_LOST = 1e-3
 _MOST_LEFTOVER_STRAIN = 6e-3
-_MOST_SIZE_SHARE = 0.05
+_MOST_SIZE_SHARES = dict.fromkeys(MODULI, 0.05) | {
+    "heat_capacity_p": 0.1,
+    "thermal_expansion": 0.2,
+    "axial_expansion": 0.2,
+}
+_MOST_PAIR_STRETCH = 0.1
 _MOST_ROUGHNESS = 0.01
 _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than that of the three.
 
@@ -29,6 +36,8 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
             "samples, and are too few for a sound error bar. Mend: raise run.steps, or set a target."
         )
     smaller_angle = f"Mend: run afresh with a run.angle below {found.angle:.3g}."
+    if any(warning.startswith("energy-jumps") for warning in run.warnings):  # No angle mends those.
+        smaller_angle = f"Mend: {smooth_energy(run.deck)}."
     if found.acceptance < _LOW_ACCEPTANCE:
         yield f"low-acceptance: only {found.acceptance:.0%} of the moves were accepted. {smaller_angle}"
     # A chain with a sound acceptance would all but never be refused so often in a row.
@@ -82,13 +91,14 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
             f"bulk-unstable: {found.unstable_share:.1%} of the phonons between the supercell's wave vectors have no "
             "real frequency, so the size correction is unsound. Mend: raise model.cells."
         )
-    if "bulk_modulus" in found.size_correction:
-        change = found.size_correction["bulk_modulus"]
-        if (share := abs(change / (best["bulk_modulus"].mean - change))) > _MOST_SIZE_SHARE:
-            yield (
-                f"bulk-large: the size correction changes B by {share:.0%}, far more than long phonons should, so it "
-                "is unsound. Mend: raise model.cells, or do without --bulk."
-            )
+    values = {name: each.mean for name, each in best.items()}
+    if large := _large_size_corrections(run, found.size_correction, values):
+        yield (
+            f"bulk-large: the size correction changes {' and '.join(large[:4])}, far more than the long phonons of a "
+            "sound supercell should, so it cannot be trusted, and nor can the values without it. Mend: raise "
+            "model.cells."
+        )
+    yield from _cell_warnings(run, found, values)
     if found.lacks_fit_noise:
         yield (
             "bulk-noise: the error bars leave out the noise of the fitted force constants, which can be a third of the "
@@ -100,11 +110,69 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
             "sites-not-discarded: the displacement tensors of this older output include the discarded steps, and the "
             "other values do not. Mend: run afresh, if you need the tensors."
         )
-    if found.harmonic_roughness > _MOST_ROUGHNESS and "bulk_modulus" in found.harmonic:
+    if found.harmonic_roughness > _MOST_ROUGHNESS and found.harmonic.keys() & MODULI:
         yield (
             f"rough-harmonic: the quasi-harmonic B and alpha change by about {found.harmonic_roughness:.0%} with the "
-            "step of their differences. The sampled values do not rest on them. Mend: raise model.difference_step to "
-            "0.02 Å, or for a Coulomb sum in LAMMPS add `pair_modify table 0`."
+            "step of their differences. The sampled values do not rest on them. "
+            f"Mend: {smooth_force_constants(run.deck)}."
+        )
+
+
+def _large_size_corrections(run: Run, changes: Mapping[str, float], values: Mapping[str, float]) -> list[str]:
+    """Each is judged on the scale of the vibrations, since the values of a cold crystal are tiny and change manyfold.
+
+    The limits are two to three times the corrections of 32 atoms.
+    """
+
+    def size(name: str) -> float:
+        """In internal units; NaN if the run does not have it."""
+        return abs(values.get(name, math.nan)) * (quantity(name).size if run.deck.physical else 1)
+
+    kinetic, volume, stiffness = size("kinetic_energy"), size("volume"), size("bulk_modulus") * size("volume")
+    # α B V is γ C_V. A sheet or a wire has only the relative limit.
+    least_expansion = 0.15 / stiffness if stiffness > 0 else 0.0
+    limits = dict.fromkeys(("energy", "kinetic_energy", "species_kinetic_energy"), 0.1 * kinetic)
+    limits |= dict.fromkeys(("free_energy", "gibbs_energy"), 0.4 * kinetic)
+    limits |= {"heat_capacity": 0.12, "heat_capacity_p": 0.12, "entropy": 0.6, "pressure": 0.4 * kinetic / volume}
+    # B follows the volume, with a logarithmic slope of up to 10.
+    swelling = abs(changes.get("volume", 0.0)) / volume
+    limits |= {
+        "volume": 0.4 * kinetic * volume / stiffness,
+        "bulk_modulus": (0.05 + 10 * swelling) * stiffness / volume,
+    }
+    limits |= {"thermal_expansion": least_expansion, "axial_expansion": least_expansion / 3}
+    large = []
+    for name, change in changes.items():
+        kind, found = name.partition(".")[0], quantity(name)
+        if kind not in limits and kind not in _MOST_SIZE_SHARES:
+            continue
+        limit = limits.get(kind, 0.0) / (found.size if run.deck.physical else 1)
+        if abs(change) > max(limit, _MOST_SIZE_SHARES.get(kind, 0.0) * abs(values[name] - change)):
+            large.append(f"{found.symbol} by {change:+.2g} to {values[name]:.4g}")
+    return large
+
+
+def _cell_warnings(run: Run, found: ChainReport, values: Mapping[str, float]) -> Iterator[str]:
+    modulus = next((name for name in MODULI if name in values), None)
+    if modulus and (values[modulus] <= 0 or found.is_unstable):
+        what = f"{quantity(modulus).symbol} is {values[modulus]:.3g}"
+        what = what if values[modulus] <= 0 else "the stiffness against a change of shape is negative"
+        yield (
+            f"negative-modulus: {what}, so the crystal would not keep this cell if it were free, and its expansion and "
+            "C_P mean nothing. Mend: choose a smaller cell or a lower temperature, or another structure."
+        )
+    elif modulus and found.harmonic.get(modulus, 1.0) <= 0:
+        yield (
+            f"negative-modulus: the quasi-harmonic {quantity(modulus).symbol} is {found.harmonic[modulus]:.3g}, so "
+            "that column's expansion and C_P mean nothing. Mend: use the sampled values alone."
+        )
+    volume, shape = volume_and_shape(found.deformation)
+    is_cut = not run.deck["model.tail_correction"] and abs(volume) > 3 * _MOST_PAIR_STRETCH
+    if not run.deck.external and (is_cut or shape > 2 * _MOST_PAIR_STRETCH):
+        yield (
+            f"kept-pairs: the crystal keeps the pairs that lie within model.cutoff in the deck's cell, and its own "
+            f"cell is far from that one, with {math.exp(volume):.2g} times the volume. The values depend on that "
+            "start. Mend: run afresh from the lattice constants that this run found."
         )
 
 

@@ -118,6 +118,7 @@ class Reduction:
             unstable_share=unstable_share,
             harmonic_roughness=fitted.summary.static_roughness,
             leftover_strain=float(np.linalg.norm(point.leftover_strain(in_supercell.values()))),
+            is_unstable=point.is_unstable(best),
             deformation=point.at_pressure(best)[1],
             quadrature=(float(check.mean[0]), float(check.errors[0])) if math.isfinite(integral["value"]) else None,
             sites=lambda: site_tensors(fitted, self._rounds, self._step(in_supercell)),

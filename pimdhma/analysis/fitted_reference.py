@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pimdhma.analysis.thermodynamics import StatePoint
+from pimdhma.builders.geometry import solid_directions
 from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy
@@ -39,6 +40,7 @@ class FittedReference:
             self.thermal.beta,
             deck["state.pressure"],
             deck.physical,
+            solid_directions(given, deck.physical),
         )
         basis = Basis(given, self.reference.hessian)
         changes = [*self.reference.hessian_slopes, *free_energy.mass_slopes(given, self.reference.hessian)]

@@ -32,6 +32,7 @@ def make_molar(point: Point) -> None:
         result.get(name, {})
         for name in ("properties", "details", "bead_correction", "bead_error", "harmonic", "size_correction")
     ]
+    tables.append(result.get("surrogate_correction", {}))
     tables += [*result["estimators"].values(), {"free_energy": result.get("quadrature_check")}]
     for table in tables:
         for name in table.keys() & factors.keys():

@@ -57,6 +57,7 @@ class ChainReport:
     size_correction: dict[str, float] = field(default_factory=dict)
     unstable_share: float = 0.0  # of the phonons between the supercell's wave vectors
     leftover_strain: float = 0.0
+    is_unstable: bool = False  # against a strain that keeps the symmetry
     deformation: Floats = field(default_factory=lambda: np.eye(3))  # from the deck's cell to the one at the state
     quadrature: tuple[float, float] | None = None  # F by the coarse rule less the fine one, and the error of that
     sites: Callable[[], SiteTensors | None] = lambda: None  # on demand, since a look at a target needs none

@@ -9,6 +9,7 @@ from pimdhma.analysis.blocks import DEFAULT_BLOCKS, Reader, Series, heat_capacit
 from pimdhma.analysis.chain_results import Reduction
 from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.run import Run
+from pimdhma.builders.geometry import geometry_warnings, has_vacuum
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import QUANTITIES, STORED
 from pimdhma.deck.key import HMC
@@ -61,7 +62,7 @@ def summarise(output: Output, blocks: int | str = DEFAULT_BLOCKS, discard: float
         produced - discarded,
         every,
         series,
-        output.warnings,
+        _warnings(output),
         "einstein" if fitted is None else "phonon",
         einstein if fitted is None else np.sqrt(fitted[fitted > 0]),
         np.sqrt(static) if (static > 0).all() else np.empty(0),
@@ -69,6 +70,13 @@ def summarise(output: Output, blocks: int | str = DEFAULT_BLOCKS, discard: float
         calls,
         report,
     )
+
+
+def _warnings(output: Output) -> list[str]:
+    """With those of the geometry that the release which wrote it did not give."""
+    codes = {warning.partition(":")[0] for warning in output.warnings}
+    found = geometry_warnings(output.structure, output.deck.physical)
+    return [*output.warnings, *(warning for warning in found if warning.partition(":")[0] not in codes)]
 
 
 def _formula(structure: Structure) -> tuple[str, int]:
@@ -89,7 +97,8 @@ def _series(output: Output, estimator: str, first: int, stop: int, blocks: int) 
 
     found: dict[str, Series] = {}
     beta = output.ring.beta
-    voided = ["pressure"] * any(warning.startswith(NO_STRESS) for warning in output.warnings)
+    lost_stress = any(warning.startswith(NO_STRESS) for warning in output.warnings)
+    voided = ["pressure"] * (lost_stress or has_vacuum(output.structure, output.deck.physical))
     for name, column in STORED.items():
         quantity = QUANTITIES[name]
         if stop > first and column.name in output.columns(estimator) and name not in voided:

@@ -1,17 +1,21 @@
 """Every property, from the derivatives of βF. docs/properties.md has the formulas."""
 
+import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from pimdhma.common.arrays import Floats
-from pimdhma.deck.catalog import in_order, quantity
+from pimdhma.deck.catalog import MODULI, in_order, quantity
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.free_energy import BETA, VOLUME, Derivatives
 from pimdhma.sampling.parameters import Parameters
+from pimdhma.system.lattice import short_vectors
 from pimdhma.system.structure import Structure
+from pimdhma.system.vacuum import lie_in
 
 # By the names of `Parameters.derivatives` and `.third_derivatives`. One that is missing is 0.
 ByName = Mapping[str, float]
@@ -23,6 +27,13 @@ def species_labels(structure: Structure) -> list[str]:
     return [name if structure.names.count(name) == 1 else f"{name}-{mass:g}" for name, mass in kinds]
 
 
+def _inverse(stiffness: Floats) -> Floats:
+    try:
+        return np.asarray(np.linalg.inv(stiffness))
+    except np.linalg.LinAlgError:
+        return np.full(stiffness.shape, np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class StatePoint:
     structure: Structure  # the deck's
@@ -32,6 +43,30 @@ class StatePoint:
     beta: float
     pressure: float | None  # to move the results to
     physical: bool  # whether results have physical units
+    directions: Floats = field(default_factory=lambda: np.eye(3))  # in which the solid extends; see `system.vacuum`
+
+    @cached_property
+    def _yielding(self) -> Floats:
+        """(free strains, relaxed strains): those that leave any vacuum alone. Older outputs strained it too."""
+        relaxed = self.generators[: self.parameters.relaxed]
+        if len(self.directions) == 3:
+            return np.eye(len(relaxed))
+        return np.einsum("iab,jab->ij", strain.within(relaxed, self.directions), relaxed) / (relaxed**2).sum(
+            axis=(1, 2)
+        )
+
+    def _stiffness(self, found: Derivatives) -> Floats:
+        """Of β(F + P Vol) in the free strains, under the load that the cell bears."""
+        free, strains = self._yielding, self.parameters.of_relaxed
+        first = free @ found.first[strains]
+        return strain.under_pressure(first, free @ found.second[strains, strains] @ free.T, -first[0])[1]
+
+    def is_unstable(self, values: ByName) -> bool:
+        """Whether some free strain lowers G, even if the bulk modulus is positive."""
+        if not (self.parameters.expansion and len(self.directions)):
+            return False
+        stiffness = self._stiffness(self.at_pressure(values)[0])
+        return bool(np.isfinite(stiffness).all() and np.linalg.eigvalsh(stiffness).min() <= 0)
 
     def _unfolded(self, values: ByName) -> Derivatives:
         return self.parameters.unfolded(np.array([values.get(name, 0.0) for name in self.parameters.derivatives]))
@@ -43,7 +78,7 @@ class StatePoint:
         found, strains = self._unfolded(values), self.parameters.of_relaxed
         work = self.beta * self.pressure * self.structure.volume * np.linalg.det(self.deformation)
         gradient, stiffness = strain.under_pressure(found.first[strains], found.second[strains, strains], work)
-        return np.asarray(-np.linalg.solve(stiffness, gradient))
+        return np.clip(-_inverse(stiffness) @ gradient, -1, 1)  # A cell with no stiffness must not overflow.
 
     def deformation_of(self, step: Floats) -> Floats:
         """(3, 3), of a step in the relaxed strains."""
@@ -67,7 +102,7 @@ class StatePoint:
         return {
             name: float(found[name]) / (quantity(name).size if self.physical else 1)
             for name in in_order(found)
-            if math.isfinite(found[name])
+            if math.isfinite(found[name]) and not (quantity(name).needs_volume and len(self.directions) < 3)
         }
 
     def _in_internal_units(self, found: Derivatives, deformation: Floats) -> dict[str, float]:
@@ -97,19 +132,37 @@ class StatePoint:
         edges = structure.unit_cell @ deformation
         lengths = np.linalg.norm(edges, axis=1)
         directions = edges / lengths[:, None]
+        is_solid = lie_in(edges, self.directions)
         if self.pressure is not None:
-            values |= {f"lattice_constant.{name}": length for name, length in zip("abc", lengths, strict=True)}
+            values |= _by_edge("lattice_constant", "abc", lengths, is_solid)
             cosines = (np.roll(directions, 1, axis=0) * np.roll(directions, 2, axis=0)).sum(axis=1)
-            angles = zip(("alpha", "beta", "gamma"), np.degrees(np.arccos(cosines)), strict=True)
-            values |= {f"lattice_angle.{name}": angle for name, angle in angles}
-        if self.parameters.expansion:
-            stiffness = strain.under_pressure(first[strains], second[strains, strains], -first[VOLUME])[1] / (
-                beta * volume
-            )
-            compliance, thermal_stress = np.linalg.inv(stiffness), (second[BETA, strains] - first[strains]) / volume
-            expansion = compliance @ thermal_stress  # of each strain
-            values["bulk_modulus"], values["thermal_expansion"] = 1 / compliance[0, 0], expansion[0]
-            values["heat_capacity_p"] = values["heat_capacity"] + volume / beta * thermal_stress @ expansion / atoms
-            along = np.einsum("i,iab,ea,eb->e", expansion, self.generators[: len(expansion)], directions, directions)
-            values |= {f"axial_expansion.{name}": each for name, each in zip("abc", along, strict=True)}
+            spanned = np.roll(is_solid, 1) & np.roll(is_solid, 2)
+            values |= _by_edge("lattice_angle", ("alpha", "beta", "gamma"), np.degrees(np.arccos(cosines)), spanned)
+        if self.parameters.expansion and len(self.directions):
+            free, extent = self._yielding, self._extent(deformation)
+            compliance = _inverse(self._stiffness(found) / (beta * extent))
+            thermal_stress = free @ (second[BETA, strains] - first[strains]) / extent
+            expansion = compliance @ thermal_stress  # of each free strain
+            values[MODULI[len(self.directions) - 1]], values["thermal_expansion"] = 1 / compliance[0, 0], expansion[0]
+            values["heat_capacity_p"] = values["heat_capacity"] + extent / beta * thermal_stress @ expansion / atoms
+            tensor = np.tensordot(expansion @ free, self.generators[: free.shape[1]], 1)
+            values |= _by_edge("axial_expansion", "abc", np.vecdot(directions @ tensor, directions), is_solid)
         return values
+
+    def _extent(self, deformation: Floats) -> float:
+        """The supercell's volume, or the area of its sheet, or the length of its wire."""
+        return self._given_extent * float(np.linalg.det(deformation))
+
+    @cached_property
+    def _given_extent(self) -> float:
+        if len(self.directions) == 3:
+            return self.structure.volume
+        periods = short_vectors(self.structure.supercell)
+        periods = periods[lie_in(periods, self.directions)] @ self.directions.T
+        # The smallest cell that any of the short periods span is a primitive one.
+        sizes = abs(np.linalg.det(np.array(list(itertools.combinations(periods, len(self.directions))))))
+        return float(sizes[sizes > 1e-6 * sizes.max()].min())
+
+
+def _by_edge(kind: str, names: Sequence[str], values: Floats, kept: np.ndarray) -> dict[str, float]:
+    return {f"{kind}.{name}": value for name, value, is_kept in zip(names, values, kept, strict=True) if is_kept}

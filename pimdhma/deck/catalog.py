@@ -45,6 +45,7 @@ class Quantity:
     size: float = 1.0  # of that unit, in internal units
     detail: bool = False  # listed under `details` in a result, and not under `properties`
     needs_third: bool = False  # moving it to another cell takes third derivatives of βF
+    needs_volume: bool = False  # has no meaning for atoms in vacuum
 
     def unit_in(self, physical: bool) -> str:
         return self.unit if physical or self.unit in ("k_B", "degree") else "reduced"
@@ -56,20 +57,24 @@ QUANTITIES = {
     "energy": Quantity("E", "eV", "$E/N$", True),
     "heat_capacity": Quantity("C_V", "k_B", r"$C_V/Nk_\mathrm{B}$", True, needs_third=True),
     "kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}/N$", True, needs_third=True),
-    "pressure": Quantity("P", "GPa", "$P$", size=units.GIGAPASCAL),
-    "volume": Quantity("V", "A^3", "$V/N$", True),
-    "bulk_modulus": Quantity("B", "GPa", "$B$", size=units.GIGAPASCAL, needs_third=True),
-    "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, needs_third=True),
+    "pressure": Quantity("P", "GPa", "$P$", size=units.GIGAPASCAL, needs_volume=True),
+    "volume": Quantity("V", "A^3", "$V/N$", True, needs_volume=True),
+    "bulk_modulus": Quantity("B", "GPa", "$B$", size=units.GIGAPASCAL, needs_third=True, needs_volume=True),
+    "sheet_modulus": Quantity("B_2D", "N/m", r"$B_\mathrm{2D}$", size=10 * units.GIGAPASCAL, needs_third=True),
+    "wire_modulus": Quantity("B_1D", "nN", r"$B_\mathrm{1D}$", size=100 * units.GIGAPASCAL, needs_third=True),
+    "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, needs_third=True, needs_volume=True),
     "heat_capacity_p": Quantity("C_P", "k_B", r"$C_P/Nk_\mathrm{B}$", True, needs_third=True),
     "free_energy": Quantity("F", "eV", "$F/N$", True),
     "entropy": Quantity("S", "k_B", r"$S/Nk_\mathrm{B}$", True),
-    "gibbs_energy": Quantity("G", "eV", "$G/N$", True),
+    "gibbs_energy": Quantity("G", "eV", "$G/N$", True, needs_volume=True),
     # These come once for each edge, angle or species, whose name follows a dot.
     "lattice_constant": Quantity("edge", "A", "edge", detail=True),
     "lattice_angle": Quantity("angle", "degree", "angle", detail=True),
     "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, detail=True, needs_third=True),
     "species_kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}$", detail=True, needs_third=True),
 }
+
+MODULI = ("wire_modulus", "sheet_modulus", "bulk_modulus")  # against a dilation in 1, 2 and 3 directions
 
 
 @functools.lru_cache(maxsize=1024)

@@ -94,6 +94,7 @@ def _start(job: Job, options: Options, earlier: Output | None, stack: contextlib
         saved_calls = SavedCalls(job, pool, options.overwrite)
         plan = resolve(deck, saved_calls.set_up(deck, system, stop))
         warnings = checked_forces(plan, pool, earlier)
+    plan = plan.continuing(earlier.checkpoint()[2]) if earlier else plan
     changed = earlier and (plan.deck.values != earlier.deck.values or not set(warnings) <= set(earlier.warnings))
     rewrite = not earlier or earlier.header.finished or changed
     plan.check_resources(path if rewrite else None)

@@ -10,6 +10,8 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.formats.formula import Formula
+from pimdhma.system.structure import Structure
+from pimdhma.system.vacuum import periodic_directions
 
 SITE_ARRAYS = ("initial_magmoms", "initial_charges", "tags")
 PARTLY_OCCUPIED = "has mixed or partly occupied sites; build an ordered supercell"
@@ -56,12 +58,27 @@ def read_atoms(source: Any, format: str, **options: Any) -> Any:
     return only_one(ase.io.read(source, ":", format, parallel=False, do_not_split_by_at_sign=True, **options))
 
 
+def _is_open_to_vacuum(atoms: Any) -> bool:
+    """Whether vacuum keeps the atoms from their images, along every edge that is not periodic. Units may be reduced."""
+    cell, ones = atoms.cell.array, np.ones(len(atoms))
+    structure = Structure.crystal(cell, atoms.get_scaled_positions(), atoms.get_chemical_symbols(), ones, (1, 1, 1))
+    crossings = (periodic_directions(structure, each) @ np.linalg.inv(cell)[:, ~atoms.pbc] for each in (True, False))
+    return any(abs(each).max(initial=0) < 1e-9 for each in crossings)
+
+
 def from_atoms(atoms: Any) -> Listing:
     """Takes an `ase.Atoms` at its word."""
-    if not (len(atoms) and atoms.pbc.all() and atoms.cell.rank == 3):
-        raise InputError("needs atoms, and a cell that is periodic in three directions")
+    if not (len(atoms) and atoms.pbc.any() and atoms.cell.rank == 3):
+        raise InputError(
+            "needs atoms, and a cell that is periodic in three directions, with vacuum around a sheet or wire"
+        )
     if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all() and atoms.cell.volume > 0):
         raise InputError("has a flat cell, or numbers that are not finite")
+    if not (atoms.pbc.all() or _is_open_to_vacuum(atoms)):
+        raise InputError(
+            "is not periodic along every edge, but its atoms would touch their images there, since pimdhma repeats the "
+            "cell in three directions; add vacuum along that edge, or make it periodic"
+        )
     if any(abs(share - 1) > 1e-6 for site in atoms.info.get("occupancy", {}).values() for share in site.values()):
         raise InputError(PARTLY_OCCUPIED)
     if atoms.has("masses") and np.isnan(atoms.get_masses()).any():

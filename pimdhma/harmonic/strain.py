@@ -10,18 +10,37 @@ from pimdhma.common.arrays import Floats
 DILATION = np.eye(3)[None] / 3  # its strain is ln Vol
 
 
-def invariant_strains(rotations: Floats) -> Floats:
-    """The E_i (strains, 3, 3) that these Cartesian rotations leave alone: the dilation, then traceless ones."""
-    found = [DILATION[0]]
-    for row, column in [(2, 2), (0, 0), *itertools.combinations(range(3), 2)]:
-        trial = np.zeros((3, 3))
+def invariant_strains(rotations: Floats, directions: Floats | None = None) -> Floats:
+    """The E_i (strains, 3, 3) that these Cartesian rotations leave alone. See `within`."""
+    trials = np.zeros((6, 3, 3))
+    for trial, (row, column) in zip(
+        trials, [(2, 2), (0, 0), *itertools.combinations(range(3), 2), (1, 1)], strict=True
+    ):
         trial[row, column] = trial[column, row] = 1
-        trial = (rotations @ trial @ rotations.swapaxes(1, 2)).mean(axis=0)
+    averaged = np.array([(rotations @ trial @ rotations.swapaxes(1, 2)).mean(axis=0) for trial in trials])
+    return within(averaged, np.eye(3) if directions is None else directions)
+
+
+def within(strains: Floats, directions: Floats) -> Floats:
+    """The part of these strains that acts along orthonormal `directions` (d, 3), as orthogonal E_i of one size.
+
+    The first is the dilation, whose strain is the logarithm of the volume, area or length. The others are traceless.
+    """
+    count = len(directions)
+    projector = np.eye(3) if count == 3 else directions.T @ directions
+    found = [projector / count]
+    for trial in projector @ strains @ projector:
         for earlier in found:
-            trial = trial - 3 * (trial * earlier).sum() * earlier
+            trial = trial - count * (trial * earlier).sum() * earlier
         if np.linalg.norm(trial) > 1e-3:
-            found.append(trial / np.sqrt(3 * (trial**2).sum()))
+            found.append(trial / np.sqrt(count * (trial**2).sum()))
     return np.array(found)
+
+
+def volume_and_shape(deformation: Floats) -> tuple[float, float]:
+    """The logarithms of the change in volume, and of the longest stretch over the shortest."""
+    stretches = np.log(np.linalg.svd(deformation, compute_uv=False))
+    return float(stretches.sum()), float(np.ptp(stretches))
 
 
 def deformation(generators: Floats, strains: Floats) -> Floats:

@@ -2,12 +2,14 @@
 
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from pimdhma.builders.geometry import check_vacuum, geometry_warnings
 from pimdhma.builders.stability import static_squared_frequencies
 from pimdhma.builders.supercell import symmetry_warning
 from pimdhma.builders.system import hbar_of
@@ -71,6 +73,10 @@ class Plan(ABC):
     def summary(self) -> dict[str, str]:
         """What the run will do, under the headings "Run" and "Estimators"."""
 
+    def continuing(self, state: Mapping[str, Floats]) -> "Plan":
+        """For a run that goes on from this checkpoint, which an earlier release may have planned otherwise."""
+        return self
+
     @cached_property
     def ring(self) -> Ring:
         return Ring(self.beads or 1, 1 / self.deck["state.temperature"], hbar_of(self.deck))
@@ -112,7 +118,7 @@ class Plan(ABC):
 
     def warnings(self) -> list[str]:
         """What is doubtful before any sampling, each as "code: what. Mend: how."."""
-        system, found = self.system, []
+        system, found = self.system, list(geometry_warnings(self.system.structure, self.deck.physical))
         if system.well and (other := wells.second_minimum(system.well)):
             found.append(
                 f"second-well: the potential has another minimum at x = {other:.3g}, which the run may visit too "
@@ -124,15 +130,19 @@ class Plan(ABC):
             shifts = statics.forces / abs(statics.self_constants) / structure.basis_root_masses
             worst = float((np.linalg.norm(shifts.reshape(-1, 3), axis=1) / nearest_distances(structure)).max())
             if worst > 1e-4:
+                mend = "set model.relax = true"
+                if self.deck["model.relax"]:
+                    mend = "look for a rough potential or noisy forces, which stop the relaxation early"
                 found.append(
                     f"off-minimum: the sites are not at a minimum: one is off by about {worst:.2g} of the distance "
-                    "to its neighbour, which costs precision. Mend: set model.relax = true."
+                    f"to its neighbour, which costs precision. Mend: {mend}."
                 )
         return found
 
 
 def with_shared_defaults(deck: Deck, system: System) -> Deck:
     """The defaults that do not depend on the method."""
+    check_vacuum(deck, system.structure)
     if system.structure.is_crystal:
         if "model.atoms" not in deck:
             deck = deck.with_default("model.cells", list(system.structure.repeats))

@@ -57,6 +57,8 @@ def varying_properties(points: Sequence[Point]) -> list[str]:
 
 def quantity_label(point: Point, name: str) -> str:
     label, unit = quantity(name).label, point.result["units"].get(name, "reduced")
+    if which := name.partition(".")[2]:
+        label += f" {which}"
     if "molar" in point.result:
         label = label.partition("/")[0].removesuffix("$") + "$"
     return label + f" ({_UNITS.get(unit, unit)})" * (unit not in ("reduced", "k_B"))

@@ -70,7 +70,7 @@ def property_table(result: Result) -> str:
         result["properties"] | result["details"],
         {} if result["classical"] else result["bead_correction"],
     )
-    sizes, yielding = result.get("size_correction", {}), "bulk_modulus" in values
+    sizes, yielding = result.get("size_correction", {}), "heat_capacity_p" in values
     to_truth = result.get("surrogate_correction", {})
     beside = [
         "quasi-harmonic" if yielding else "harmonic",

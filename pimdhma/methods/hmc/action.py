@@ -45,8 +45,13 @@ class Setting:
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
     tally: Tally = field(default_factory=Tally)
 
+    @cached_property
+    def only_dilates(self) -> bool:
+        """Whether the trace of the virial is all that the strains need."""
+        return np.array_equal(self.generators, strain.DILATION[: len(self.generators)])
+
     def model_at(self, deformation: Floats) -> Model:
-        return self.model.deformed(deformation, tensor=len(self.generators) > 1)
+        return self.model.deformed(deformation, tensor=not self.only_dilates)
 
 
 class Spring(NamedTuple):

@@ -4,25 +4,58 @@ from dataclasses import replace
 
 import numpy as np
 
+from pimdhma.builders.geometry import has_vacuum
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import strain
+from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.fit import stabilised
 from pimdhma.methods.hmc.mapping import Mapping
+from pimdhma.methods.hmc.plan import HmcPlan
 from pimdhma.methods.hmc.sampler import NoSolid
+from pimdhma.methods.hmc.static import StaticLattice
 from pimdhma.sampling.averages import Averages, Weight
 from pimdhma.sampling.state import Reference
 
 MOST_STEPS = 40
 _LONGEST_STEP = 0.06
 _NEAR = 1e-3  # Newton's step from this near leaves next to nothing.
-_FARTHEST = 0.7  # in ln Vol, from the deck's cell
+_FARTHEST = 0.7  # in ln Vol, from the deck's cell and from the static lattice's
 
 
-def no_solid(why: str) -> NoSolid:
+def no_solid(plan: HmcPlan, why: str, deformation: Floats, step: Floats) -> NoSolid:
+    """The mend is for a cell that has come to `deformation`, and whose last `step` was this."""
+    volume, shape = strain.volume_and_shape(deformation)
+    if has_vacuum(plan.system.structure, plan.deck.physical):
+        mend = "Lower the temperature: a free sheet or wire can crumple"
+    elif shape > abs(volume) / 2 and abs(step[0]) < np.linalg.norm(step[1:]):
+        mend = (
+            f"One axis has changed by {np.exp(shape):.2g} times as much as another, so the crystal is turning into "
+            "another structure; start from that one, or go back to a state at which this one holds"
+        )
+    elif step[0] > 0:
+        mend = "It keeps growing; raise the pressure or lower the temperature"
+    else:
+        mend = "It keeps shrinking; lower the pressure, or check that the potential repels at short distances"
     return NoSolid(
-        f"there is no stable solid at this state.pressure and state.temperature: {why}. Raise the pressure or lower "
-        "the temperature; if the state should hold, start from a cell that is nearer to it"
+        f"there is no stable solid at this state.pressure and state.temperature: {why}, at {np.exp(volume):.2g} times "
+        f"the deck's volume. {mend}"
     )
+
+
+def check_reach(plan: HmcPlan, action: Action, deformation: Floats, step: Floats) -> None:
+    """Stops a search that has left both the deck's cell and the static lattice's far behind."""
+    volume, shape = strain.volume_and_shape(deformation)
+    if abs(volume) <= _FARTHEST and shape <= _FARTHEST / 2:
+        return
+    assert plan.settings.pressure is not None
+    if static := StaticLattice(action, plan).cell_at(plan.settings.pressure, action.deformation):
+        static_volume, static_shape = strain.volume_and_shape(static.deformation)
+        if (
+            abs(volume - static_volume / 2) <= abs(static_volume) / 2 + _FARTHEST
+            and shape <= static_shape + _FARTHEST / 2
+        ):
+            return
+    raise no_solid(plan, "the cell ran away", deformation, step)
 
 
 def newton_step(mapping: Mapping, samples: Floats, pressure: float) -> tuple[Floats, bool]:
@@ -46,9 +79,6 @@ def strained(mapping: Mapping, reference: Reference, step: Floats) -> Reference:
     setting = mapping.action.setting
     step = np.pad(step, (0, len(setting.generators) - len(step)))
     deformation = reference.deformation @ strain.deformation(setting.generators, step)
-    stretches = np.log(np.linalg.svd(deformation, compute_uv=False))
-    if abs(stretches.sum()) > _FARTHEST or np.ptp(stretches) > _FARTHEST / 2:
-        raise no_solid(f"the cell ran away, to {np.linalg.det(deformation):.2g} times the deck's volume")
     bonds = reference.bond_hessians.copy()
     bonds[0] += np.tensordot(step, bonds[1:], 1)
     hessian = stabilised(setting.system.structure, reference.hessian + np.tensordot(step, reference.hessian_slopes, 1))

@@ -1,4 +1,4 @@
-"""The rules that choose the beads, the angle and the multiples of the controls."""
+"""The rules that choose the start, the beads, the angle and the multiples of the controls."""
 
 import math
 
@@ -11,9 +11,19 @@ from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.methods.hmc.settings import Settings
 from pimdhma.sampling.averages import DECAY, OTHER_DECAY, kappa
 from pimdhma.sampling.parameters import STEEPEST_LINK
+from pimdhma.system.pairs import nearest_distances
+from pimdhma.system.structure import Structure
 
 MOST_KICKS = 300
 _LEAST_ACCEPTANCE = 0.75
+# Stress over stiffness. A squeezed solid stiffens so fast that this stays below 0.2, however far it is from its cell.
+_FAR_STRESS = 0.08
+
+
+def is_far(stress: float, structure: Structure, hessian: Floats) -> bool:
+    """Whether a cell with this excess of ∂U/∂strain is far from rest. B is taken from springs between neighbours."""
+    springs = (np.diag(hessian[0]) * structure.basis_root_masses**2).reshape(-1, 3).sum(axis=1)
+    return bool(stress > _FAR_STRESS * structure.cells * springs @ nearest_distances(structure) ** 2 / 18)
 
 
 def _rounded_up(costly: bool, beads: float) -> int:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pimdhma.common.messages import log, plural
-from pimdhma.methods.hmc import cell, choices, updates
+from pimdhma.methods.hmc import cell, choices, start, updates
 from pimdhma.methods.hmc.ensemble import Ensemble, check_finite
 from pimdhma.methods.hmc.snapshot import Snapshot
 from pimdhma.methods.hmc.warm_up import WarmUpRound, warm_up
@@ -43,14 +43,17 @@ class Equilibration:
         """One round, or the end of a stage."""
         progress, plan = now.progress, self._plan
         if progress.stage == Stage.START:
-            return _entering(updates.at_rest(self._ensemble, now), Stage.SETTLE, unsettled=True)
+            return _entering(start.at_start(self._ensemble, now), Stage.SETTLE, unsettled=True)
         rounds = max(2, math.ceil(_LENGTHS[Stage(progress.stage)] * plan.stage_moves / plan.chains / 2)) * 2
         is_early = progress.rounds * plan.chains < plan.settings.least_equilibration
         if progress.rounds < progress.entered + progress.unsettled + rounds or (
             progress.stage == self._last_stage and is_early
         ):
             return self._round(now)
-        return self._conclude(now)
+        try:
+            return self._conclude(now)
+        except np.linalg.LinAlgError:
+            raise updates.immobile(plan, "the harmonic reference cannot be fitted to the chains") from None
 
     def _round(self, now: Snapshot) -> Snapshot:
         progress, kicks, earlier = now.progress, now.tuning.kicks, now.observations
@@ -66,7 +69,10 @@ class Equilibration:
         errors = seen.energy_errors[0]
         if (np.mean(errors > allowance) > 0.4) if allowance else (choices.acceptance(errors) < 0.2):
             # Start the stage's count of energy errors afresh, with a smaller angle.
-            now, earlier = updates.with_kicks(now, math.ceil(1.4 * kicks)), replace(earlier, energy_errors=None)
+            now, earlier = (
+                updates.with_kicks(self._plan, now, math.ceil(1.4 * kicks)),
+                replace(earlier, energy_errors=None),
+            )
         if not is_settled or now.tuning.kicks != kicks:
             seen = replace(seen, energy_errors=None)
         sums = [each for each in (now.sums, *(each.sums for each in found)) if each is not None]
@@ -83,6 +89,8 @@ class Equilibration:
         stage, plan = now.progress.stage, self._plan
         recorded = vars(replace(now.observations, energy_errors=None)).values()
         check_finite(*(each for each in recorded if each is not None))
+        if plan.costly and not any(group.chains.amplitudes.any() for group in now.groups):
+            raise updates.immobile(plan)  # Each round has tried a smaller angle, and more would only waste calls.
         if stage != Stage.SETTLE:
             now = updates.with_best_kicks(plan, now, is_final=stage == self._last_stage)
             now = updates.with_multiples(plan, now, of_second=stage == Stage.SECOND)
@@ -102,10 +110,11 @@ class Equilibration:
             mapping = ensemble.sampler(now.reference).mapping
             step, is_near = cell.newton_step(mapping, now.observations.samples, self._pressure)
             reference = cell.strained(mapping, reference, step)
+            cell.check_reach(plan, mapping.action, reference.deformation, step)
             following = Stage(progress.stage + 1) if is_near else Stage.CELL
             most_moves = cell.MOST_STEPS * max(plan.stage_moves, 6 * plan.chains) * 1.5
             if not is_near and progress.rounds * plan.chains > most_moves:
-                raise cell.no_solid("the search for its cell does not settle")
+                raise cell.no_solid(plan, "the search for its cell does not settle", reference.deformation, step)
         if following in (Stage.CELL, Stage.FINAL_FIT):
             reference = replace(reference, beads=updates.enough_beads(plan, now, refit.squares))
         now, is_jolted = updates.adopting(ensemble, now, reference)
@@ -116,7 +125,7 @@ class Equilibration:
     def _into_production(self, now: Snapshot) -> Snapshot:
         now = updates.with_static_lattice(self._ensemble, now)
         if angle := self._plan.settings.angle:
-            now = updates.with_kicks(now, math.ceil(WHOLE_TURN / angle - 1e-9))
+            now = updates.with_kicks(self._plan, now, math.ceil(WHOLE_TURN / angle - 1e-9))
         kicks, volume = now.tuning.kicks, np.linalg.det(now.reference.deformation)
         log.info(
             f"Equilibrated in {now.progress.rounds * self._plan.chains} moves. Production has "

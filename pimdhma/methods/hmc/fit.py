@@ -19,6 +19,7 @@ from pimdhma.system.structure import Structure
 _STRAIN_STEP = 5e-3
 _RIDGE = 1e-3
 _SOFTEST = 1e-5  # ω² over the mean
+_AT_REST = 1e-9  # of the reference's own variance
 
 
 def observe(action: Action, chains: Chains, round_number: int, with_slopes: bool) -> Sums:
@@ -70,6 +71,11 @@ def _regressed(action: Action, sums: Sums, symmetry: Symmetry, position: Floats,
         symmetry.of_operator(each / n) - np.outer(position, position)
         for each, n in zip(sums.spreads, sums.counts, strict=True)
     ]
+    if (
+        not min(np.trace(each[0]) for each in spreads)
+        > _AT_REST * action.variance.sum() / action.beads / structure.cells
+    ):
+        return [action.hessian, *reference.hessian_slopes[: len(generators)]]  # Chains that stay put teach nothing.
     halves = [symmetry.of_operator(each / n) for each, n in zip(sums.responses[:2], sums.counts, strict=True)]
     strained = symmetry.of_operator_slopes(sums.responses[2:] / sums.counts.sum(), generators)
     responses = [

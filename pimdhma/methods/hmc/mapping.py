@@ -94,7 +94,7 @@ class Mapping:
         if not self._strains:
             return np.empty((0, count))
         # The virial strains the displacements along with the sites, which this undoes.
-        if self._strains == 1:  # A dilation needs only the trace.
+        if action.setting.only_dilates:
             moments = dot(chains.positions, chains.forces)[:, None, None] * np.eye(3) / 3
         else:
             moments = chains.positions.reshape(count, -1, 3).swapaxes(1, 2) @ chains.forces.reshape(count, -1, 3)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
+from pimdhma.builders.geometry import solid_directions, turns_freely
 from pimdhma.builders.stability import check_stable
 from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
@@ -21,10 +22,12 @@ from pimdhma.methods.hmc import choices
 from pimdhma.methods.hmc.fit import stabilised
 from pimdhma.methods.hmc.settings import Settings
 from pimdhma.methods.plan import BASE_MEMORY, Plan, with_shared_defaults
-from pimdhma.sampling import quadrature
+from pimdhma.sampling import quadrature, schema
 from pimdhma.sampling.layout import Track
 from pimdhma.sampling.parameters import MOVE_COLUMNS, Parameters
+from pimdhma.sampling.state import Summary
 from pimdhma.system import wells
+from pimdhma.system.interactions import Tail
 from pimdhma.system.structure import MOST_BASIS_ATOMS
 from pimdhma.system.system import System, set_up_bytes
 
@@ -35,6 +38,12 @@ _LARGEST_GROUP = 128
 
 @dataclass(frozen=True, eq=False)
 class HmcPlan(Plan):
+    stored_strains: Floats | None = None  # the `relaxed_strains` of the output that this run continues
+
+    def continuing(self, state: Mapping[str, Floats]) -> "HmcPlan":
+        summary = schema.unpacked(state, Summary)
+        return replace(self, stored_strains=summary.generators[: len(summary.generators) - summary.shears])
+
     @cached_property
     def settings(self) -> Settings:
         deck = self.deck
@@ -71,9 +80,12 @@ class HmcPlan(Plan):
 
     @cached_property
     def relaxed_strains(self) -> Floats:
-        """(strains, 3, 3): all that keep the symmetry if the cell is to yield; else the pressure's dilation."""
+        """(strains, 3, 3): if the cell is to yield, all that keep the symmetry and any vacuum; else the dilation."""
+        if self.stored_strains is not None:
+            return self.stored_strains
         if self.deck.wants_expansion:
-            return strain.invariant_strains(self.symmetry.rotations)
+            directions = solid_directions(self.system.structure, self.deck.physical)
+            return strain.invariant_strains(self.symmetry.rotations, directions)
         return strain.DILATION[: int(self.has_pressure)]
 
     @property
@@ -90,6 +102,27 @@ class HmcPlan(Plan):
             expansion=self.deck.wants_expansion,
             quantum=not self.thermal.classical,
         )
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether the pressure will shrink a cell that is under great tension, and perhaps unstable for that alone."""
+        system, structure, pressure = self.system, self.system.structure, self.deck["state.pressure"]
+        if pressure is None or pressure < 0 or system.statics is None:
+            return False
+        pairs = [
+            (each.potential, each.bonds.vectors(structure), np.ones(len(each.bonds))) for each in system.interactions
+        ]
+        virial = structure.cells * Tail(tuple(pairs)).at()[1] if pairs else system.statics.virial
+        return choices.is_far(np.trace(virial) / 3, structure, self.first_hessian)
+
+    @cached_property
+    def only_turns(self) -> bool:
+        """Whether it is a wire whose softest phonon is a free turn about its axis, and whose others are stable."""
+        structure, statics = self.system.structure, self.system.statics
+        if statics is None or not turns_freely(structure, self.deck.physical):
+            return False
+        squares = np.sort(vibration_squares(structure, statics.hessian))
+        return bool(abs(squares[0]) < 0.1 * squares[1])
 
     @cached_property
     def first_hessian(self) -> Floats:
@@ -276,7 +309,14 @@ def resolve(deck: Deck, system: System) -> HmcPlan:
     deck = deck.with_default("estimators.use", ["hma-phonon", "hma-cubic"][: 1 + system.capabilities.has_hessian])
     if statics is None:
         return HmcPlan(deck.with_fixed_defaults(), system, np.empty(0))
-    check_stable(deck, system, needs_einstein=False)
+    frequencies = np.sqrt(abs(statics.einstein_squares(structure)))
+    first = HmcPlan(deck, system, frequencies)
+    try:
+        check_stable(deck, system, needs_einstein=False)
+    except InputError:
+        # `start` judges a stretched lattice again at the pressure.
+        if not (frequencies > 0).all() or not (first.is_stretched or first.only_turns):
+            raise
     needing = [
         name
         for name in ("state.pressure", "run.target_pressure_error", "run.target_gibbs_energy_error")
@@ -288,8 +328,7 @@ def resolve(deck: Deck, system: System) -> HmcPlan:
             f"{needing[0]} needs the stress, and these forces come without one; switch it on in the calculator or "
             "client"
         )
-    frequencies = np.sqrt(abs(statics.einstein_squares(structure)))
-    chains = HmcPlan(deck, system, frequencies).chains
+    chains = first.chains
     deck = deck.updated({"run.chains": chains})
     if "run.steps" in deck:
         deck = deck.updated({"run.steps": -(-deck["run.steps"] // chains) * chains})

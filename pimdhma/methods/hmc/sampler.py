@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pimdhma.builders.geometry import has_vacuum, turns_freely
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
 from pimdhma.methods.hmc.action import Action
@@ -18,6 +19,8 @@ from pimdhma.sampling.parameters import STEEPEST_LINK
 from pimdhma.sampling.state import Chains, Tuning
 from pimdhma.system.pairs import excursions, nearest_distances
 from pimdhma.system.wells import breaking_length
+
+_SQUEEZED = 0.8  # of the deck's volume
 
 
 class NoSolid(TrajectoryError):
@@ -70,6 +73,19 @@ class Sampler:
             self._check_sites(moved.chains, round_number)
         return moved
 
+    def _site_mend(self) -> str:
+        structure, physical = self._plan.system.structure, self._plan.deck.physical
+        if turns_freely(structure, physical):
+            return "a wire or molecule in vacuum turns freely, which takes its atoms off their sites"
+        if has_vacuum(structure, physical):
+            return "lower state.temperature, or lower model.cells, since a larger sheet or wire bends further"
+        if (volume := np.linalg.det(self.action.deformation)) < _SQUEEZED:
+            return (
+                f"lower state.temperature, or lower the pressure, since the structure may not hold at {volume:.2g} "
+                "times the deck's volume"
+            )
+        return "lower state.temperature, or raise the density or the pressure"
+
     def _check_sites(self, chains: Chains, round_number: int) -> None:
         plan, structure, centroids = self._plan, self.action.structure, chains.positions.mean(axis=1)
         when = f"by move {(round_number + 1) * plan.chains}"
@@ -83,8 +99,8 @@ class Sampler:
                 return
             message = (
                 f"atom {away.argmax()} left its site {when}: it is {away.max():.2g} neighbour distances away. There is "
-                "no stable solid on these sites; lower state.temperature, or raise the density or the pressure. If "
-                "the neighbour is in the atom's own molecule, raise model.site_radius"
+                f"no stable solid on these sites; {self._site_mend()}. If the neighbour is in the atom's own molecule, "
+                "raise model.site_radius"
             )
         link = (
             self.action.tau * self.action.thermal.hbar * np.sqrt(self.action.safe_squares[self.action.vibrates].max())

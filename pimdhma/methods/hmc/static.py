@@ -11,13 +11,14 @@ from pimdhma.harmonic import free_energy, strain
 from pimdhma.harmonic.basis import Basis
 from pimdhma.harmonic.displacements import displaced_hessian
 from pimdhma.harmonic.free_energy import BETA, VOLUME, Derivatives
-from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.fit import uniform_compliance
+from pimdhma.methods.hmc.plan import HmcPlan
 from pimdhma.models.base import Evaluation
 
 _STEP = 0.01  # in a strain; a shorter one would follow the wiggles of a tabulated potential
 _MOST_CELLS = 12
+_MOST_BARE_CELLS, _LONGEST_BARE_STEP = 30, 0.1  # of the search without phonons
 _LEVEL = 3e-3  # a gradient of βU that counts as a minimum, in coordinates of unit curvature
 _NEAR = 5e-4  # a strain that analysis can take to first order
 
@@ -31,19 +32,26 @@ class _Lattice(NamedTuple):
     stress: Floats  # (strains,): ∂U/∂strain
     basis: Basis
     hessian: Floats
+    first: int  # the first phonon that vibrates
 
     @property
     def squares(self) -> Floats:
-        return self.basis.squares[self.basis.free :]
+        return self.basis.squares[self.first :]
 
 
-class _Statics:
-    def __init__(self, action: Action, symmetry: Symmetry) -> None:
-        self._setting, self._symmetry, self._structure = action.setting, symmetry, action.setting.system.structure
+class StaticCell(NamedTuple):
+    deformation: Floats
+    stiffness: float  # B Vol
+
+
+class StaticLattice:
+    def __init__(self, action: Action, plan: HmcPlan) -> None:
+        self._setting, self._symmetry, self._structure = action.setting, plan.symmetry, plan.system.structure
+        self._first = action.basis.free + plan.only_turns  # A free turn has no frequency but its rounding.
         variances, axes = np.linalg.eigh(uniform_compliance(action.basis))
         # In these coordinates, βU has about unit curvature.
         self._scaling = axes * np.sqrt(np.maximum(variances, 0) / (action.thermal.beta * self._structure.cells))
-        self._centre = np.zeros(len(axes))
+        self.centre = np.zeros(len(axes))  # the mass-weighted displacement of the basis, in the latest cell
         self._dilation = (0.0, 0.0)  # the phonons' βF and its curvature in the volume, from the latest `derivatives`
 
     def _relaxed(self, evaluate: Callable[[Floats], Evaluation]) -> tuple[Floats, Evaluation]:
@@ -51,7 +59,7 @@ class _Statics:
         structure, beta, seen = self._structure, self._setting.thermal.beta, dict[bytes, Evaluation]()
 
         def centre(steps: Floats) -> Floats:
-            return self._centre + self._symmetry.of_vectors(self._scaling @ steps)
+            return self.centre + self._symmetry.of_vectors(self._scaling @ steps)
 
         def objective(steps: Floats) -> tuple[float, Floats]:
             key = steps.tobytes()
@@ -59,19 +67,46 @@ class _Statics:
             force = self._symmetry.of_vectors(structure.cell_mean(found.forces[0]))
             return beta * found.energy[0], -beta * structure.cells * force @ self._scaling
 
-        best = 0 * self._centre
+        best = 0 * self.centre
         if abs(objective(best)[1]).max() > _LEVEL:  # Most lattices are at rest by symmetry, and skip a slow import.
             from scipy.optimize import minimize
 
             options = {"gtol": _LEVEL, "ftol": 0, "maxfun": 100}
             best = minimize(objective, best, jac=True, method="L-BFGS-B", options=options).x
-        self._centre = centre(best)
-        x = structure.on_every_cell(self._centre)[None]
+        self.centre = centre(best)
+        x = structure.on_every_cell(self.centre)[None]
         return x, seen.get(best.tobytes()) or evaluate(x)
 
-    def lattice(self, deformation: Floats) -> _Lattice:
+    def _stressed(self, deformation: Floats) -> tuple[Floats, float, Floats]:
+        """The relaxed displacements, the energy, and ∂U/∂strain."""
+        x, (energy, _, virial) = self._relaxed(self._setting.model_at(deformation).evaluate)
+        tail_energy, tail_virial = self._setting.system.tail.at(deformation)
+        virial = tail_virial + (virial[0] if virial.ndim == 3 else virial[0] * strain.DILATION[0])
+        return x, energy[0] + tail_energy, np.einsum("iab,ab->i", self._setting.generators, virial)
+
+    def cell_at(self, pressure: float, deformation: Floats) -> StaticCell | None:
+        """Without vibration, by Newton's steps from this cell. None if they lead to no minimum of the enthalpy."""
+        generators = self._setting.generators[: self._setting.parameters.relaxed]
+
+        def gradient(at: Floats) -> Floats:
+            work = pressure * self._structure.volume * np.linalg.det(at)
+            return self._stressed(at)[2][: len(generators)] + work * np.eye(len(generators))[0]
+
+        for _ in range(_MOST_BARE_CELLS):
+            here = gradient(deformation)
+            sides = [deformation @ strain.deformation(generators, each) for each in -_STEP * np.eye(len(generators))]
+            stiffness = np.array([(here - gradient(each)) / _STEP for each in sides])
+            if not (np.isfinite(stiffness).all() and stiffness.any()):
+                break
+            step = strain.stable_step(here, stiffness, _LONGEST_BARE_STEP)
+            deformation = deformation @ strain.deformation(generators, step)
+            if np.linalg.norm(step) < _STEP and np.linalg.eigvalsh(stiffness + stiffness.T).min() > 0:
+                return StaticCell(deformation, 1 / np.linalg.inv(stiffness)[0, 0])
+        return None
+
+    def at(self, deformation: Floats) -> _Lattice:
         system, model = self._setting.system, self._setting.model_at(deformation)
-        x, (energy, _, virial) = self._relaxed(model.evaluate)
+        x, energy, stress = self._stressed(deformation)
         assert system.statics is not None
         if model.capabilities.has_hessian:
             hessian = model.mean_hessian(x)
@@ -81,27 +116,27 @@ class _Statics:
             hessian = displaced_hessian(
                 self._structure, lambda moves: model.evaluate(x + moves), model.difference_step
             )[1]
-        tail_energy, tail_virial = system.tail.at(deformation)
-        virial = tail_virial + (virial[0] if virial.ndim == 3 else virial[0] * strain.DILATION[0])
-        stress = np.einsum("iab,ab->i", self._setting.generators, virial)
-        found = _Lattice(energy[0] + tail_energy, stress, Basis(self._structure, hessian), hessian)
-        if not found.squares.min() > 0:
-            raise _Unstable
-        return found
+        return _Lattice(energy, stress, Basis(self._structure, hessian), hessian, self._first)
+
+    def _stable(self, deformation: Floats) -> _Lattice:
+        with contextlib.suppress(np.linalg.LinAlgError):  # as when a pair is past the end of its table
+            if (found := self.at(deformation)).squares.min() > 0:
+                return found
+        raise _Unstable
 
     def derivatives(self, deformation: Floats, with_strains: bool) -> Derivatives:
-        setting, thermal, here = self._setting, self._setting.thermal, self.lattice(deformation)
+        setting, thermal, here = self._setting, self._setting.thermal, self._stable(deformation)
         strains, structure = setting.parameters.strains, self._structure
         steps = _STEP * np.eye(strains) if with_strains else ()
         sides = [
-            [self.lattice(deformation @ strain.deformation(setting.generators, s)) for s in (each, -each)]
+            [self._stable(deformation @ strain.deformation(setting.generators, s)) for s in (each, -each)]
             for each in steps
         ]
         changes = [(more.hessian - less.hessian) / (2 * _STEP) for more, less in sides] or [
             np.nan * here.hessian
         ] * strains
         changes += list(free_energy.mass_slopes(structure, here.hessian))
-        slopes = np.array([here.basis.blocks(each).diagonal()[here.basis.free :] for each in changes])
+        slopes = np.array([here.basis.blocks(each).diagonal()[here.first :] for each in changes])
         cell = structure.deformed(deformation) if structure.is_crystal else structure
         value, first, second = free_energy.vibrations(thermal, here.squares, slopes).plus(
             free_energy.centre_of_mass(thermal, cell, strains)
@@ -124,7 +159,7 @@ class _Statics:
         sizes, sums = _STEP * np.array([2, -2]), []
         for size in sizes:
             with contextlib.suppress(_Unstable):
-                lattice = self.lattice(deformation @ strain.deformation(setting.generators[:1], np.array([size])))
+                lattice = self._stable(deformation @ strain.deformation(setting.generators[:1], np.array([size])))
                 sums.append(setting.thermal.oscillators(lattice.squares)[0].sum())
         if len(sums) < len(sizes):
             return 0.0
@@ -132,16 +167,14 @@ class _Statics:
         return float(abs(((sum(sums) - 2 * middle) / sizes[0] ** 2 - curvature) / found.second[VOLUME, VOLUME]))
 
 
-def static_derivatives(
-    action: Action, symmetry: Symmetry, pressure: float | None
-) -> tuple[Derivatives, Floats, float] | None:
+def static_derivatives(action: Action, plan: HmcPlan) -> tuple[Derivatives, Floats, float] | None:
     """βF of the static lattice and its phonons, the deformation of its cell, and its roughness. None if it is unstable.
 
-    At a `pressure`, the cell is the quasi-harmonic one. With costly forces, strains cost calls, and are left out
+    At a pressure, the cell is the quasi-harmonic one. With costly forces, strains cost calls, and are left out
     unless the deck asks for the expansion.
     """
-    setting, statics, deformation = action.setting, _Statics(action, symmetry), action.deformation
-    strains = setting.parameters.of_relaxed
+    setting, statics, deformation = action.setting, StaticLattice(action, plan), action.deformation
+    strains, pressure = setting.parameters.of_relaxed, plan.settings.pressure
     try:
         for attempt in range(_MOST_CELLS):
             found = statics.derivatives(

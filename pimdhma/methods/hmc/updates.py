@@ -8,6 +8,7 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
+from pimdhma.deck.mends import smooth_energy
 from pimdhma.harmonic.free_energy import BETA
 from pimdhma.methods.hmc import choices, fit
 from pimdhma.methods.hmc.ensemble import Ensemble, joined
@@ -50,19 +51,28 @@ def at_rest(ensemble: Ensemble, now: Snapshot) -> Snapshot:
     return replace(now, groups=ensemble.grouped(chains))
 
 
-def with_kicks(now: Snapshot, kicks: int) -> Snapshot:
-    if kicks > choices.MOST_KICKS:
-        raise TrajectoryError(
-            "the chains do not move at any angle: the forces are not those of a smooth energy, or a pair has gone "
-            "past an end of model.table, or the lattice is far from stable. Check the model"
+def immobile(plan: HmcPlan, symptom: str = "the chains do not move at any angle") -> TrajectoryError:
+    if plan.deck.external:
+        return TrajectoryError(
+            f"{symptom}, so the energy jumps where the forces do not show it, as it does when a pair crosses an "
+            f"unshifted cutoff. To mend that, {smooth_energy(plan.deck)}, and run afresh"
         )
+    return TrajectoryError(
+        f"{symptom}: the forces are not those of a smooth energy, or a pair has gone past an end of model.table, or "
+        "the lattice is far from stable. Check the model"
+    )
+
+
+def with_kicks(plan: HmcPlan, now: Snapshot, kicks: int) -> Snapshot:
+    if kicks > choices.MOST_KICKS:
+        raise immobile(plan)
     return replace(now, tuning=replace(now.tuning, kicks=kicks))
 
 
 def with_best_kicks(plan: HmcPlan, now: Snapshot, is_final: bool) -> Snapshot:
     if (errors := now.observations.energy_errors) is None:
         return now
-    return with_kicks(now, choices.best_kicks(now.tuning.kicks, errors[0], plan.sample_cost, is_final))
+    return with_kicks(plan, now, choices.best_kicks(now.tuning.kicks, errors[0], plan.sample_cost, is_final))
 
 
 def with_multiples(plan: HmcPlan, now: Snapshot, of_second: bool) -> Snapshot:
@@ -129,7 +139,7 @@ def with_coupled_chains(ensemble: Ensemble, now: Snapshot) -> Snapshot:
 def with_static_lattice(ensemble: Ensemble, now: Snapshot) -> Snapshot:
     """With the harmonic values that results are set beside, if that lattice is stable."""
     plan = ensemble.plan
-    found = static_derivatives(ensemble.sampler(now.reference).action, plan.symmetry, plan.settings.pressure)
+    found = static_derivatives(ensemble.sampler(now.reference).action, plan)
     if found is None:
         return now
     static, deformation, roughness = found
