@@ -79,10 +79,9 @@ def coverage(folder: Path, name: str, state: dict, steps: int) -> None:
         )
     labels = ["Within one error", "Within two", "Mean less direct, in its errors", "Scatter over error"]
     labels += ["The correction's share of the variance", "The direct run's error over one seed's"]
+    warned = sum(bool(each["warnings"]) for each in results)
     residual = np.mean([each["surrogate"]["force_residual"] for each in results])
-    print(
-        f"\n{name}: {len(results)} seeds, residual {residual:.1%}, {sum(bool(each['warnings']) for each in results)} warn."
-    )
+    print(f"\n{name}: {len(results)} seeds, residual {residual:.1%}, {warned} of them warn.")
     print_table(["", *QUANTITIES], zip(labels, *columns, strict=True))
 
 
