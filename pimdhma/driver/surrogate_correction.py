@@ -67,7 +67,7 @@ def _request(point: _Point, calls: int, batch: int, earlier_rings: int) -> Recor
 
     def refuse_holes(action: Action, ring: Chains) -> None:
         moves = (ring.positions[0] / structure.root_masses).reshape(action.beads, -1, 3)
-        if overshoots(surrogate, structure, np.linalg.inv(surrogate.cell) @ structure.cell, moves).max() > HOLE:
+        if overshoots(surrogate, structure, np.eye(3), moves).max() > HOLE:
             raise TrajectoryError(
                 "a chain on the surrogate has bonds far outside those that it was fitted to, so it may be in a hole, "
                 "and no true force call is spent on it. Run afresh with a larger surrogate.calls or another run.seed, "
