@@ -11,7 +11,7 @@ import ase.io
 import numpy as np
 import pytest
 from support import deck
-from test_lammps import KCAL, POTENTIALS, SW, keys_for, plain_lammps
+from test_lammps import KCAL, POTENTIALS, SW, keys_for, plain_lammps, water_data
 
 import pimdhma
 from pimdhma.builders.system import build_system
@@ -113,6 +113,8 @@ def test_an_element_list_without_a_file_numbers_the_types():
         (SILICON, [*SW, "variable s string setforce", "fix 1 all $s 0 NULL NULL"], {}, "fix setforce may"),
         (SILICON, ["variable s equal 1+v_t", "variable t equal step/1e9", "pair_style hybrid/scaled v_s sw",
          "pair_coeff * * sw Si.sw Si"], {}, "variable t changes"),
+        (SILICON, ["pair_style hybrid/overlay lebedeva/z 6", "pair_coeff * * none"], {}, "needs layers normal to z"),
+        (SILICON, [*SW, "atom_style full", "bond_style quartic"], {}, "quartic breaks bonds"),
         (SILICON, ["pair_style dpd 300 3 1", "pair_coeff * * 1 1"], {}, "dpd has forces of friction"),
         (ase.build.bulk("Al"), ["pair_style agni", "pair_coeff * * Al_prb.agni Al"], {}, "agni gives forces but no"),
         (ZINC_OXIDE, [*REAXFF, "fix q all qeq/reaxff 10 0 10 1e-8 reaxff"], {}, 'write "qeq/reaxff 1"'),
@@ -251,6 +253,14 @@ def test_a_class_2_data_file_equals_plain_lammps_if_its_torsions_fit_the_superce
     assert 4 * energy == pytest.approx(plain_lammps(["atom_style full", *styles, "read_data butane.data"], KCAL)[0])
     with pytest.raises(pimdhma.InputError, match="model.cells: the bonded atoms 1, 2, 3, 4"):
         outcome(butane(7), styles, cells=[1, 2, 2])
+
+
+def test_molecules_without_charges_draw_a_warning():
+    water_data()
+    data = Path("ice.lammps-data")
+    data.write_text(data.read_text().replace("-0.8476", "0").replace("0.4238", "0"))
+    commands = ["units real", "pair_style lj/cut/coul/cut 6", "pair_coeff * * 0.1 1", "bond_style harmonic"]
+    assert "no-charges: the charges are missing" in outcome(data.name, commands)[3]
 
 
 @pytest.mark.parametrize("apart", [0, 0.05])
