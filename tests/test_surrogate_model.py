@@ -109,7 +109,8 @@ def residual(surrogate, structure, calls):
 def embedded_fit(kind):
     structure = crystal(kind)
     answer = pairs_and_density(structure, 3.95, embedding=1.5)
-    return structure, answer, fit_surrogate(structure, calls_of(structure, answer, *rattles(structure, 16, 0)))
+    calls = calls_of(structure, answer, *rattles(structure, 8, 0))
+    return structure, answer, fit_surrogate(structure, calls, Degrees(triangles=3))
 
 
 def plain_energy(surrogate, deformation, moves):
@@ -133,6 +134,17 @@ def plain_energy(surrogate, deformation, moves):
     for bonds, shifts, c in zip(*triangles, strict=True):
         t = np.array([shifted(sides[bond], shift).ravel() for bond, shift in zip(bonds, shifts, strict=True)]).T
         energy += ((t[:, None] ** powers).prod(axis=2) @ arrays["triangle_coefficients"][c]).sum()
+    powers = [p for total in (2, 3) for p in np.ndindex(*[4] * 6) if sum(p) == total]
+    for atom, (classes, coefficients) in enumerate(
+        zip(arrays["moment_classes"], arrays["moment_coefficients"], strict=True)
+    ):
+        moments = np.zeros((*moves.shape[1:4], 3, 2))
+        for t, ends, shift, c in zip(
+            sides, arrays["bond_atoms"], arrays["bond_shifts"], arrays["bond_classes"], strict=True
+        ):
+            for end, own in zip(ends, (t, shifted(t, -shift)), strict=True):
+                moments += ((end == atom) & (classes == c))[:, None] * own[..., None, None] ** [1, 2]
+        energy += ((moments.reshape(-1, 1, 6) ** powers).prod(axis=2) @ coefficients).sum()
     e = (deformation @ deformation.T - np.eye(3)) / 2
     strain = np.array([1, *np.diag(e), *(np.sqrt(2) * e[[1, 0, 0], [2, 2, 1]])])
     u = (moves - moves.mean(axis=(0, 1, 2, 3))) @ np.linalg.inv(deformation)
@@ -144,7 +156,7 @@ def plain_energy(surrogate, deformation, moves):
 
 
 def with_every_term(surrogate, structure):
-    """With random springs and site forces, and triangles of each degree, whatever the fit chose."""
+    """With random springs, moments and site forces, and triangles of each degree, whatever the fit chose."""
     random, count = np.random.default_rng(5), len(structure.basis)
     first, second = random.integers(count, size=(2, 12))
     cells = random.integers(structure.cells, size=12)
@@ -162,6 +174,8 @@ def with_every_term(surrogate, structure):
         spring_orders=np.arange(24) % 2,
         site_gradients=random.normal(size=(7, count, 3)),
         triangle_coefficients=triangles,
+        moment_classes=np.tile([0, len(surrogate.bond_lengths) - 1, 1], (count, 1)),
+        moment_coefficients=0.1 * random.normal(size=(count, 77)),
     )
 
 
@@ -209,14 +223,15 @@ def test_a_row_has_the_same_bits_in_any_company():
 @pytest.mark.parametrize("kind", ["fcc", "wurtzite", "triclinic"])
 def test_a_truth_that_it_can_represent_is_recovered(kind):
     structure = crystal(kind)
-    answer = pairs_and_density(structure, 2.85 * structure.spacing if kind == "triclinic" else 3.0)
-    surrogate = fit_surrogate(structure, calls_of(structure, answer, *rattles(structure, 16, 0)), Degrees(4, 3))
+    answer = pairs_and_density(structure, 7.1 if kind == "triclinic" else 3.0)
+    degrees = Degrees(4, 0 if kind == "triclinic" else 4)
+    surrogate = fit_surrogate(structure, calls_of(structure, answer, *rattles(structure, 16, 0)), degrees)
     fresh = calls_of(structure, answer, *rattles(structure, 3, 1, size=0.04))
     found = predicted(surrogate, structure, *fresh[:2])
     assert surrogate.force_residual < 1e-4 and residual(surrogate, structure, fresh) < 1e-4
     assert found.energies == pytest.approx(fresh.energies, abs=1e-4)
-    assert found.virials == pytest.approx(fresh.virials, abs=2e-3)
-    assert not len(surrogate.triangle_sides)
+    assert found.virials == pytest.approx(fresh.virials, abs=1e-4 * abs(fresh.virials).max())
+    assert len(surrogate.triangle_sides) < len(structure.basis)  # of about 200 for each atom that were on offer
 
 
 def test_any_harmonic_crystal_is_recovered_from_forces_and_energies_in_one_cell():
@@ -237,13 +252,13 @@ def test_any_harmonic_crystal_is_recovered_from_forces_and_energies_in_one_cell(
     assert (surrogate.pulay_pressure, surrogate.pulay_error) == (0, np.inf)
 
 
-@pytest.mark.parametrize("kind", ["fcc", "wurtzite"])
-def test_the_residual_is_that_of_fresh_calls_and_triangles_lower_it(kind):
-    structure, answer, surrogate = embedded_fit(kind)
-    fresh = calls_of(structure, answer, *rattles(structure, 20, 1))
+def test_the_residual_is_that_of_fresh_calls_and_triangles_lower_it():
+    structure, answer = silicon()
+    calls, fresh = (calls_of(structure, answer, *rattles(structure, 16, seed)) for seed in (0, 1))
+    surrogate = fit_surrogate(structure, calls)
     found = residual(surrogate, structure, fresh)
     assert 0.6 < found / surrogate.force_residual < 1.4
-    poor = fit_surrogate(structure, calls_of(structure, answer, *rattles(structure, 16, 0)), Degrees(2, 0))
+    poor = fit_surrogate(structure, calls, Degrees(2, 0))
     assert found < 0.01 and residual(poor, structure, fresh) > 4 * found
 
 

@@ -40,6 +40,7 @@ _FIRST_DEGREES = Degrees(4, 3)
 _FALLBACKS = (Degrees(6, 3), Degrees(4, 2), Degrees(4, 0))
 _FIRST_MARGIN = 0.015  # a linear strain
 _HEAT = 1.2
+_THIN = 0.03  # an overshoot: if half of the overheated beads are past it, the calls have missed the tails
 _SAMPLE_MOVES, _PROBE_MOVES = 24, 60
 # The scatter of the calls' cells about a state's: in ln Vol, and in each component of the strain.
 _VOLUME_SCATTER, _SHAPE_SCATTER = 0.015, 0.004
@@ -121,6 +122,10 @@ class _Finding(NamedTuple):
     samples: Samples  # of overheated chains; none if they could not start
     has_hole: bool  # whether a chain escaped even at the state's own temperature
 
+    @property
+    def needs_calls(self) -> bool:
+        return not self.is_covered or len(self.samples.escapes) > 0 or self.samples.overshoot > _THIN
+
 
 class _Round:
     """The surrogate of the batches so far, and what it says of each state. Each is made on first use."""
@@ -139,7 +144,9 @@ class _Round:
         offset, error = self._trainer.offset
         has_none = abs(offset) <= max(error, _NO_OFFSET)
         found = fit_surrogate(self._trainer.structure, Calls.joined([first, *later]), self._degrees, not has_none)
-        return replace(found, pulay_pressure=0.0, pulay_error=math.hypot(offset, error)) if has_none else found
+        # The checks' figure rests on no model, so the gap between the two bounds what the misfit has done.
+        gap = np.nan_to_num(offset - found.pulay_pressure)
+        return replace(found, pulay_error=math.hypot(gap, error if has_none else found.pulay_error))
 
     def _cells(self, batches: Sequence[Calls], state: State) -> Floats:
         return np.linalg.inv(self._trainer.scale_of(state)) @ Calls.joined(batches).answered().deformations
@@ -233,7 +240,7 @@ class _Trainer:
 
     def _from_finding(self, finding: _Finding, count: int, random: np.random.Generator) -> list[Batch]:
         """Ways into holes first, then the beads furthest out, then any. Gaussian samples make up the rest."""
-        survey, (ordinary, escapes) = finding.survey, finding.samples
+        survey, (ordinary, escapes, _) = finding.survey, finding.samples
         escapes = escapes[random.permutation(len(escapes))[: (2 * count + 2) // 3]]
         count -= len(escapes)
         outer = min(count // 3, len(ordinary))
@@ -255,7 +262,7 @@ class _Trainer:
             count = planned if all(now.finding(index).is_covered for index in indices) else math.ceil(planned / 2)
         else:
             found = {index: now.finding(index) for index in self.surveyed} if left > 0 else {}
-            indices = [index for index, each in found.items() if len(each.samples.escapes) or not each.is_covered]
+            indices = [index for index, each in found.items() if each.needs_calls]
             share = left if len(batches) == MOST_BATCHES - 1 else math.ceil(0.6 * left)
             count = max(planned, min(share, 4 + 4 * len(indices)) if indices else 0)
             indices = self.surveyed if planned > 0 else indices

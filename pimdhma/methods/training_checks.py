@@ -59,10 +59,10 @@ def check_configurations(
         np.tile(1.3 * rattles(structure, 1, random), (CHECK_CALLS, 1, 1)),
     )
     moves[_SITES], moves[_HALF], moves[_MOVED] = 0, moves[_WHOLE] / 2, _moved_on(structure, moves[_WHOLE])
-    # With one cell along an edge, moving on does nothing, so an atom crosses the supercell instead.
+    # With one cell along an edge, moving on does nothing, so atoms cross the supercell as well.
     furthest = (structure.sites @ np.linalg.inv(structure.supercell)).argmax(axis=0)
-    for edge, atom, repeat in zip(structure.supercell, furthest, structure.repeats, strict=True):
-        moves[_MOVED, atom] -= edge * (repeat == 1)
+    if min(structure.repeats) == 1:
+        np.subtract.at(moves[_MOVED], furthest, structure.supercell)
     deformations[[_BACK, _FORTH]] += np.multiply.outer([-1, 1], dilated * _DILATION + sheared * _SHEAR)
     return deformations, moves @ deformations
 

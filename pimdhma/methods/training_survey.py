@@ -25,7 +25,7 @@ from pimdhma.methods.hmc.inner_forces import whole_forces
 from pimdhma.methods.hmc.move import move
 from pimdhma.sampling.parameters import STEEPEST_LINK, Parameters
 from pimdhma.sampling.state import Chains, Reference
-from pimdhma.surrogate.coverage import HOLE, overshoots
+from pimdhma.surrogate.coverage import HOLE, overshoots, overshoots_by_side
 from pimdhma.surrogate.fitted import Surrogate
 from pimdhma.surrogate.model import SurrogateModel
 from pimdhma.system.pairs import nearest_distances
@@ -68,6 +68,7 @@ class Samples(NamedTuple):
 
     ordinary: Floats  # of the chains that stayed near the data, with the furthest out first
     escapes: Floats  # from each chain that fell into a hole: a point on its way, just past the data
+    overshoot: float = 0.0  # the median of the beads
 
 
 def logarithmic_strains(deformations: Floats) -> Floats:
@@ -229,29 +230,27 @@ class Survey:
             moved = move(action, whole_forces(action), chains, self._random, self._kicks, allowance=allowance)
             if np.mean(abs(moved.energy_error) > 2 + allowance) > 0.5:
                 self._kicks = min(self._kicks + 1 + self._kicks // 6, 40)
-            before, after = (self._displacements(each.positions) for each in (chains, moved.chains))
-            beyond, chains = self._overshoots(after).reshape(len(chains), -1), moved.chains
+            chains, beads = moved.chains, self._displacements(moved.chains.positions)
+            beyond = self._overshoots(beads).reshape(len(chains), -1)
             stays = (stays + 1) * (beyond.max(axis=1) > _FAR_OUT)
             for chain in np.flatnonzero(stays == 1):
-                row = chain * action.beads + beyond[chain].argmax()
-                ways[chain] = before[row], after[row]
+                ways[chain] = beads[chain * action.beads + beyond[chain].argmax()]
             lost = (stays >= _LONGEST_STAY) | (beyond.max(axis=1) > HOLE)
             if lost.any():
-                escapes += [self._way_out(*ways[chain]) for chain in np.flatnonzero(lost)]
+                escapes += [self._way_out(ways[chain]) for chain in np.flatnonzero(lost)]
                 stays[lost] = 0
                 chains = action.at(self._draws(action, len(chains)) / 2).where(lost, chains)
             if number >= _LENIENT_MOVES:
                 history.append(chains)
         return history
 
-    def _way_out(self, before: Floats, after: Floats) -> Floats:
-        """The last point between two beads that is only just past the data."""
-        centre = self._displacements(self.state.structure.on_every_cell(self.reference.centre))[0]
-        for start in (before, centre):
-            path = start + np.linspace(0, 1, 33)[:, None, None] * (after - start)
-            if len(inside := np.flatnonzero(self._overshoots(path) <= _EDGE)):
-                return path[inside[-1]]
-        return centre
+    def _way_out(self, bead: Floats) -> Floats:
+        """The bead, drawn back toward the centre until no bond is much shorter than any seen. Long ones do no harm."""
+        structure = self.state.structure
+        centre = self._displacements(structure.on_every_cell(self.reference.centre))
+        path = centre + np.linspace(0, 1, 33)[:, None, None] * (bead - centre)
+        short, long = overshoots_by_side(self._surrogate, structure, self.reference.deformation, path)
+        return path[np.flatnonzero((short <= _EDGE) & (long <= _FAR_OUT)).max(initial=0)]
 
     def _chain_setting(self, heat: float) -> Setting:
         thermal, beads = self.state.thermal, 1
@@ -296,4 +295,4 @@ class Survey:
         beads = self._displacements(beads[np.unique(beads[:, 0], return_index=True)[1]])
         beyond = self._overshoots(beads)
         ordinary = beads[np.argsort(-beyond)[(beyond > _FAR_OUT).sum() :]]
-        return Samples(ordinary, np.reshape(escapes, (-1, self.state.structure.atoms, 3)))
+        return Samples(ordinary, np.reshape(escapes, (-1, *beads.shape[1:])), float(np.median(beyond)))

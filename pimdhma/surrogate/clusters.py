@@ -14,18 +14,20 @@ from pimdhma.surrogate.fitted import triangle_powers
 from pimdhma.system.pairs import Bonds, find_bonds
 from pimdhma.system.structure import Structure
 
-_REACH = 2.85  # mean spacings, which hold about 95 neighbours
+# Bonds reach so many mean spacings, which hold 95 to 140 neighbours: further in a dense crystal, to get to so many Å.
+_LEAST_REACH, _MOST_REACH, _REACH = 2.85, 3.25, 7.1
 _WIDTHS = (0.03, 0.08, 0.15, 0.3)  # of a class, in ln r: the narrowest that leaves few enough classes is taken
 _CLASSES_FOR_A_PAIR, _MOST_CLASSES = 9, 36
 _MOST_KINDS = 4
 # Smallest first, triangles get a degree while those so far are within this many for an atom, and this many terms.
-_DEGREES = ((5, 30, 170), (4, 80, 420), (3, 170, 620))
+_DEGREES = ((5, 80, 300), (4, 170, 550), (3, 200, 700))
 
 
 class BondClasses(NamedTuple):
     bonds: Bonds
     classes: Ints  # (bonds,), ascending
     lengths: Floats  # (classes,), ascending: the mean between the sites
+    kinds: Ints  # (basis atoms,): a class joins the same two of these
 
 
 class TriangleClass(NamedTuple):
@@ -53,7 +55,9 @@ def _shells(logarithms: Floats, width: float) -> Ints:
 def bond_classes(structure: Structure, orbits: Ints) -> BondClasses:
     """`orbits` (basis atoms,) is equal for the sites that symmetry exchanges."""
     kinds = next((each for each in (orbits, structure.site_kinds) if each.max() < _MOST_KINDS), structure.species)
-    bonds = find_bonds(structure, _REACH * structure.spacing)
+    bonds = find_bonds(
+        structure, float(np.clip(_REACH, _LEAST_REACH * structure.spacing, _MOST_REACH * structure.spacing))
+    )
     bonds = bonds.select(np.argsort(bonds.lengths(structure), kind="stable"))
     lengths, ends = bonds.lengths(structure), np.sort([kinds[bonds.first], kinds[bonds.second]], axis=0)
     pairs = np.unique(ends[0] * len(kinds) + ends[1], return_inverse=True)[1]
@@ -69,7 +73,7 @@ def bond_classes(structure: Structure, orbits: Ints) -> BondClasses:
     by_length = np.argsort(np.round(means / structure.spacing, 6), kind="stable")
     classes = np.argsort(by_length)[classes]
     order = np.lexsort((*bonds.shift.T[::-1], bonds.second, bonds.first, classes))
-    return BondClasses(bonds.select(order), classes[order], means[by_length])
+    return BondClasses(bonds.select(order), classes[order], means[by_length], kinds)
 
 
 @functools.cache

@@ -11,11 +11,10 @@ from pimdhma.system.structure import Structure
 HOLE = 0.7
 
 
-def overshoots(surrogate: Surrogate, structure: Structure, deformations: Floats, displacements: Floats) -> Floats:
-    """(configurations,): how far the worst short bond is outside the lengths seen in its class, over their range.
-
-    It is negative if all are inside. `deformations` (..., 3, 3) and `displacements` are as in `Calls`.
-    """
+def overshoots_by_side(
+    surrogate: Surrogate, structure: Structure, deformations: Floats, displacements: Floats
+) -> Floats:
+    """(2, configurations): `overshoots` toward short bonds, and toward long ones."""
     geometry = Geometry(
         np.broadcast_to(deformations, (len(displacements), 3, 3)), displacements[:, listed_atoms(structure)]
     )
@@ -25,6 +24,14 @@ def overshoots(surrogate: Surrogate, structure: Structure, deformations: Floats,
     bonds, classes = surrogate.bonds.select(chosen), surrogate.bond_classes[chosen]
     lengths = length_ranges(without_masses(structure), bonds, classes, geometry)
     low, high = np.log(surrogate.lengths_seen[is_near]).T
-    beyond = np.maximum(low - np.log(lengths[..., 0]), np.log(lengths[..., 1]) - high)
+    beyond = np.array([low - np.log(lengths[..., 0]), np.log(lengths[..., 1]) - high])
     # In a tiny supercell a bond may join an atom to its own image, and so have been seen at one length only.
-    return np.nan_to_num((beyond / np.maximum(high - low, 0.05)).max(axis=1), nan=np.inf)
+    return np.nan_to_num((beyond / np.maximum(high - low, 0.05)).max(axis=2), nan=np.inf)
+
+
+def overshoots(surrogate: Surrogate, structure: Structure, deformations: Floats, displacements: Floats) -> Floats:
+    """(configurations,): how far the worst short bond is outside the lengths seen in its class, over their range.
+
+    It is negative if all are inside. `deformations` (..., 3, 3) and `displacements` are measured from `structure`.
+    """
+    return overshoots_by_side(surrogate, structure, deformations, displacements).max(axis=0)

@@ -7,19 +7,11 @@ import numpy as np
 from pimdhma.common.arrays import Floats
 from pimdhma.surrogate import regression
 from pimdhma.surrogate.calls import Calls
+from pimdhma.surrogate.cluster_terms import ClusterTerms
 from pimdhma.surrogate.fitted import BOND_DEGREE, MANDEL, TRIANGLE_DEGREE, Surrogate, listed_atoms, without_masses
+from pimdhma.surrogate.harmonic_terms import SpringTerms, StaticTerms
 from pimdhma.surrogate.invariants import SpaceGroup
-from pimdhma.surrogate.terms import (
-    ENERGY,
-    GRADIENT,
-    VIRIAL,
-    Block,
-    ClusterTerms,
-    Geometry,
-    SpringTerms,
-    StaticTerms,
-    Terms,
-)
+from pimdhma.surrogate.terms import ENERGY, GRADIENT, VIRIAL, Block, Geometry
 from pimdhma.system.structure import Structure
 
 _FOLDS = 6
@@ -31,7 +23,7 @@ class Degrees(NamedTuple):
     """The highest that a fit may use. Lower ones are poorer, and have fewer holes."""
 
     bonds: int = BOND_DEGREE
-    triangles: int = TRIANGLE_DEGREE  # 2 or more, or 0 for no triangles
+    triangles: int = TRIANGLE_DEGREE  # 2 or more, or 0 for none; from 4 on, the sites' moments come too
 
 
 ALL_TERMS = Degrees()
@@ -47,10 +39,9 @@ def _expected_noise(structure: Structure, calls: Calls) -> Floats:
     forces, moves = _rms(calls.forces), _rms(calls.displacements)
     # The floors keep a call at the sites, with next to no force, from ruling the fit.
     forces, moves = (np.hypot(each, 0.2 * each.mean() or 1.0) for each in (forces, moves))
-    root = np.sqrt(structure.atoms)
-    return forces[:, None] * np.column_stack(
-        [moves * root, np.full(len(moves), 0.4 * structure.spacing * root), 0 * moves + 1]
-    )
+    # The misfit is anharmonic, so its share of the forces grows with the displacements.
+    forces, root = forces * np.maximum(moves / np.median(moves), 0.7), np.sqrt(structure.atoms)
+    return np.column_stack([forces * moves * root, forces * 0.4 * structure.spacing * root, forces])
 
 
 def fit_surrogate(
@@ -71,7 +62,11 @@ def fit_surrogate(
 
     group = SpaceGroup(sites)
     clusters = ClusterTerms(sites, group.orbits, geometry, *degrees)
-    kinds: tuple[Terms, ...] = (clusters, SpringTerms(sites, group, strained), StaticTerms(sites, group, strained))
+    kinds: tuple[ClusterTerms | SpringTerms | StaticTerms, ...] = (
+        clusters,
+        SpringTerms(sites, group, strained),
+        StaticTerms(sites, group, strained),
+    )
     bounds = np.cumsum([0, *(sum(block.size for block in kind.blocks) for kind in kinds)])
     blocks = [block for kind in kinds for block in kind.blocks] + [Block(("offset",), 1, 0.0)] * has_offset
     width = bounds[-1] + has_offset + 1

@@ -16,13 +16,21 @@ from pimdhma.common.arrays import Floats, Ints
 from pimdhma.system.pairs import Bonds
 from pimdhma.system.structure import Structure
 
+Powers = tuple[tuple[int, ...], ...]  # of each variable in each term of a polynomial
+
+LOW_BOND_DEGREE = 4  # of the far bonds
+
 # These are part of the file format.
 BOND_DEGREE, TRIANGLE_DEGREE = 8, 5
 SATURATION = 0.25  # A triangle's side is t = s/√(1 + (s/SATURATION)²), with s = 1 − r₀/r.
+MOMENT_CLASSES = 3  # A site's moments are the sums of t and of t² over its bonds in each of so many classes.
+MOMENT_POWERS: Powers = tuple(
+    sorted((each for each in itertools.product(range(4), repeat=2 * MOMENT_CLASSES) if 2 <= sum(each) <= 3), key=sum)
+)
 
 
 @functools.cache
-def triangle_powers(degree: int) -> tuple[tuple[int, ...], ...]:
+def triangle_powers(degree: int) -> Powers:
     """The powers of the three sides in each term up to this degree, lowest first. Each term has two sides or more."""
     powers = itertools.product(range(degree), repeat=3)
     return tuple(sorted((each for each in powers if max(each) < sum(each) <= degree), key=sum))
@@ -70,6 +78,9 @@ class Surrogate:
     triangle_shifts: Ints  # (triangles, 3, 3): the cell from which each side starts
     triangle_classes: Ints  # (triangles,), ascending
     triangle_coefficients: Floats  # (classes, terms), of the `triangle_powers`
+
+    moment_classes: Ints  # (basis atoms, MOMENT_CLASSES): classes of bonds, or −1
+    moment_coefficients: Floats  # (basis atoms, terms), of the MOMENT_POWERS
 
     # These act on displacements less their mean, with the cell's deformation undone.
     spring_atoms: Ints  # (springs, 2): a basis atom in cell 0, and an atom of the supercell; both directions are listed

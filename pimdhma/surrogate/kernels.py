@@ -1,7 +1,7 @@
 """The surrogate's loops. Every row has the same bonds and triangles, so rows go on the vector lanes.
 
 A block of rows is transposed into *planes*, each [coordinate, lane]. A first pass over the bonds measures them, the
-triangles then add to the slopes of their sides, and a last pass turns those slopes into forces.
+triangles and the sites' moments then add to their slopes, and a last pass turns those slopes into forces.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,14 @@ from pimdhma.compiled import simd
 from pimdhma.compiled.jit import inlined, kernel
 from pimdhma.compiled.polynomials import polynomial
 from pimdhma.compiled.simd import item, load, store
-from pimdhma.surrogate.fitted import BOND_DEGREE, SATURATION, TRIANGLE_DEGREE, triangle_powers
+from pimdhma.surrogate.fitted import (
+    BOND_DEGREE,
+    LOW_BOND_DEGREE,
+    MOMENT_POWERS,
+    SATURATION,
+    TRIANGLE_DEGREE,
+    triangle_powers,
+)
 
 WIDTH = simd.NATIVE_WIDTH
 _LANES = (0,) * WIDTH
@@ -22,24 +29,26 @@ SIDE = 2 * WIDTH  # and that a bond takes in either scratch array
 
 # A row's sums: the energy, its slopes in the Green strain at fixed bonds, and the bonds' virial xx, yy, zz, yz, xz, xy.
 TOTALS = 13
-SHORT_DEGREE = 4
 _CONSTANTS = 4 + BOND_DEGREE
 _TERMS = len(triangle_powers(TRIANGLE_DEGREE))
 
-_short_bond = polynomial([(power,) for power in range(1, SHORT_DEGREE + 1)])
+_short_bond = polynomial([(power,) for power in range(1, LOW_BOND_DEGREE + 1)])
 _long_bond = polynomial([(power,) for power in range(1, BOND_DEGREE + 1)])
 _quadratic, _cubic, _quartic, _quintic = (polynomial(triangle_powers(degree)) for degree in range(2, 6))
+_of_moments, _MOMENT_TERMS = polynomial(MOMENT_POWERS), len(MOMENT_POWERS)
 
 
 class Tables(NamedTuple):
     """What no deformation changes. Offsets are uint32, and count doubles."""
 
     ends: np.ndarray  # (bonds × cells, 2): the offsets of a bond's atoms in a plane
-    bond_rows: Ints  # (bonds, 3): the class, the degree, and 1 for a side of triangles
+    bond_rows: Ints  # (bonds, 5): the class, the degree, 1 if t is needed, and either end's pair of moments or −1
     bond_constants: Floats  # (classes, `_CONSTANTS`): r₀, the two limits, the wall, and the coefficients
     sides: np.ndarray  # (triangles × cells, 3): the offsets of its sides in the scratch
     triangle_runs: Ints  # (classes, 3): the range of `sides`, and the degree
     triangle_coefficients: Floats  # (classes, `_TERMS`)
+    moment_sites: Ints  # the basis atoms that have moments
+    moment_coefficients: Floats  # (basis atoms, terms)
     spring_runs: Ints  # (2, basis atoms, 2): for either order, the range of an atom's springs
     spring_partners: np.ndarray  # (cells, springs): offsets in a plane
     spring_blocks: Floats  # (springs, 3, 3)
@@ -62,6 +71,7 @@ class Scratch(NamedTuple):
     undeformed: Floats
     sides: Floats  # for each bond and cell: t, and ∂U/∂t
     pulls: Floats  # for each bond and cell: the gradient over the separation, of its own energy and of t
+    moments: Floats  # two planes: an atom's six moments, and then the energy's slopes in them
     totals: Floats
 
 
@@ -190,7 +200,7 @@ def _measure_bonds(tables: Tables, cell: Cell, scratch: Scratch) -> None:
             d = _separation(tables, scratch.positions, vector, place)[2]
             store(scratch.pulls, place * SIDE, 1.0 / simd.sqrt(_dot(d, d)))
         offset = tables.bond_rows[bond, 0] * _CONSTANTS
-        if tables.bond_rows[bond, 1] > SHORT_DEGREE:
+        if tables.bond_rows[bond, 1] > LOW_BOND_DEGREE:
             _bond_energies(_long_bond, tables.bond_constants, offset, start, stop, scratch)
         else:
             _bond_energies(_short_bond, tables.bond_constants, offset, start, stop, scratch)
@@ -221,6 +231,35 @@ def _triangles(form: Any, tables: Tables, run: int, scratch: Scratch) -> None:
         _add(sides, a + WIDTH, by_a)
         _add(sides, b + WIDTH, by_b)
         _add(sides, c + WIDTH, by_c)
+    _add(scratch.totals, 0, energy)
+
+
+@inlined
+def _moments(tables: Tables, scratch: Scratch) -> None:
+    cells, moments, sides = len(tables.spring_partners), scratch.moments, scratch.sides
+    energy = simd.zeros(_LANES)
+    for place in range(0, len(moments), WIDTH):
+        store(moments, place, energy)
+    for end in range(2 * len(tables.bond_rows)):
+        pair = tables.bond_rows[end // 2, 3 + end % 2]
+        for place in range(end // 2 * cells, (end // 2 + 1) * cells * (pair >= 0)):
+            own = 2 * (np.int64(item(tables.ends, 2 * place + end % 2)) + pair * WIDTH)
+            t = load(sides, place * SIDE, _LANES)
+            _add(moments, own, t)
+            _add(moments, own + WIDTH, t * t)
+    for site in tables.moment_sites:
+        for own in range(2 * ATOM * site * cells, 2 * ATOM * (site + 1) * cells, 2 * ATOM):
+            variables = _load3(moments, own) + _load3(moments, own + ATOM)
+            found = _of_moments(tables.moment_coefficients, site * _MOMENT_TERMS, variables)
+            energy += found[0]
+            _store3(moments, own, (found[1], found[2], found[3]))
+            _store3(moments, own + ATOM, (found[4], found[5], found[6]))
+    for end in range(2 * len(tables.bond_rows)):
+        pair = tables.bond_rows[end // 2, 3 + end % 2]
+        for place in range(end // 2 * cells, (end // 2 + 1) * cells * (pair >= 0)):
+            own = 2 * (np.int64(item(tables.ends, 2 * place + end % 2)) + pair * WIDTH)
+            by_square = 2.0 * load(sides, place * SIDE, _LANES) * load(moments, own + WIDTH, _LANES)
+            _add(sides, place * SIDE + WIDTH, load(moments, own, _LANES) + by_square)
     _add(scratch.totals, 0, energy)
 
 
@@ -270,6 +309,7 @@ def evaluate(tables: Tables, cell: Cell, scratch: Scratch, x: Floats, forces: Fl
                 _triangles(_quartic, tables, run, scratch)
             else:
                 _triangles(_quintic, tables, run, scratch)
+        _moments(tables, scratch)
         _pull_bonds(tables, cell, scratch)
         for tile in range(0, columns, WIDTH):
             column = min(tile, columns - WIDTH)

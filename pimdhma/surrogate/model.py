@@ -31,7 +31,10 @@ def _degrees(coefficients: Floats, of_terms: Ints) -> Ints:
 def _tables(surrogate: Surrogate, structure: Structure) -> Tables:
     ours, cells = np.argsort(structure.listed), structure.cells  # our number for each of the surrogate's basis atoms
     bonds = Bonds(ours[surrogate.bond_atoms[:, 0]], ours[surrogate.bond_atoms[:, 1]], surrogate.bond_shifts)
-    classes, is_side = surrogate.bond_classes, np.isin(np.arange(len(bonds)), surrogate.triangle_sides)
+    classes = surrogate.bond_classes
+    is_summed = surrogate.moment_classes[surrogate.bond_atoms] == classes[:, None, None]
+    pairs = np.where(is_summed.any(axis=2), is_summed.argmax(axis=2), -1)
+    is_side = np.isin(np.arange(len(bonds)), surrogate.triangle_sides) | is_summed.any(axis=(1, 2))
     bond_degrees = _degrees(surrogate.bond_coefficients, 1 + np.arange(surrogate.bond_coefficients.shape[1]))
 
     side_cells = structure.cell_number(surrogate.triangle_shifts[:, None] + structure.cell_indices[:, None])
@@ -47,11 +50,13 @@ def _tables(surrogate: Surrogate, structure: Structure) -> Tables:
     constants = surrogate.bond_lengths, surrogate.bond_limits, surrogate.bond_walls, surrogate.bond_coefficients
     return Tables(
         _offsets(np.stack(bond_ends(structure, bonds), axis=2).reshape(-1, 2) * ATOM),
-        np.column_stack([classes, bond_degrees[classes], is_side]),
+        np.column_stack([classes, bond_degrees[classes], is_side, pairs]),
         np.ascontiguousarray(np.column_stack(constants)),
         _offsets((surrogate.triangle_sides[:, None] * cells + side_cells).reshape(-1, 3) * SIDE),
         np.column_stack([bounds[:-1], bounds[1:], triangle_degrees]),
         np.array(surrogate.triangle_coefficients, order="C"),
+        np.flatnonzero(surrogate.moment_classes[structure.listed, 0] >= 0),
+        np.ascontiguousarray(surrogate.moment_coefficients[structure.listed]),
         np.column_stack([starts[:-1], starts[1:]]).reshape(2, -1, 2),
         _offsets((ours[partner] * cells + partner_cells) * ATOM),
         np.ascontiguousarray(surrogate.spring_blocks[order]),
@@ -79,7 +84,7 @@ class SurrogateModel(Model):
         self._vectors = second + surrogate.bond_shifts @ surrogate.cell - first
         self._tables = _tables(surrogate, structure)
         plane, bonds = len(self._tables.inverse_root_masses) * WIDTH, len(self._tables.ends) * SIDE
-        self._scratch = Scratch(*map(aligned_zeros, (plane, plane, plane, bonds, bonds, TOTALS * WIDTH)))
+        self._scratch = Scratch(*map(aligned_zeros, (plane, plane, plane, bonds, bonds, 2 * plane, TOTALS * WIDTH)))
         self._set_cell(deformation, tensor=False)
 
     def _set_cell(self, deformation: Floats, tensor: bool) -> None:

@@ -13,15 +13,16 @@ import scipy.linalg
 from pimdhma.common.arrays import Floats, Ints
 from pimdhma.surrogate.terms import Block
 
-_FIRST_ROUNDS, _LATER_ROUNDS = 7, 2
+_FIRST_ROUNDS, _LATER_ROUNDS = 6, 1
 _LEAST_RIDGE, _MOST_RIDGE = 1e-11, 1e6  # over the diagonal of the normal equations
 _LEAST_NOISE = 1e-13  # a variance, over that of the forces; rounding in the normal equations hides any less
 _AS_GOOD_AS_EXACT = 1e-10  # the same; no time is spent to get below it
 _TRUST = 4.0  # how many rows the expected ratio between the kinds of noise is worth
 # A block stays if the share of the residual's variance that it removes is above this times its share of the time.
-_PRICE = 0.2
+# Below a residual of `_GOOD`, true calls are seldom what limits a run, and the price rises.
+_PRICE, _HIGHEST_PRICE, _GOOD = 0.2, 1.5, 0.012
 _OVERHEAD = 150.0  # the time of a move beside the model's, in the unit of `Block.cost`
-_DROPS_IN_A_ROUND = 25
+_DROPS_IN_A_ROUND = 50
 
 
 class Problem(NamedTuple):
@@ -42,9 +43,10 @@ class Solution(NamedTuple):
 
 def _inverse(matrix: Floats) -> Floats:
     """Of a positive definite matrix."""
-    factor, _ = scipy.linalg.cho_factor(matrix, lower=True, check_finite=False)
-    lower = np.tril(scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0])
-    return lower + np.tril(lower, -1).T
+    factor = scipy.linalg.cholesky(matrix.T, lower=True, check_finite=False)
+    lower = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    lower[np.diag_indices(len(lower))] /= 2
+    return lower + lower.T
 
 
 class _Regression:
@@ -75,7 +77,7 @@ class _Regression:
     def _equations(self, gram: Floats, others: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
         """The matrix with its ridge, the right side, and the ridge."""
         used = np.append(self._columns, -1)
-        total = gram[np.ix_(used, used)]
+        total = gram.take(used, 0).take(used, 1)
         rows = np.vstack([np.sqrt(weight) * each[:, used] for weight, each in zip(self._weights, others, strict=True)])
         total += rows.T @ rows
         matrix, diagonal = total[:-1, :-1], np.diag(total)[:-1]
@@ -125,6 +127,7 @@ class _Regression:
         )
         places = {index: np.flatnonzero(owners == index) for index in range(len(blocks))}
         noise = max(self._noise, _AS_GOOD_AS_EXACT * self._signal)
+        price = np.clip(_PRICE * _GOOD**2 * self._signal / noise, _PRICE, _HIGHEST_PRICE)
         for dropped in range(_DROPS_IN_A_ROUND):
             kept = np.flatnonzero(self.kept).tolist()
             needed = {name for index in kept for name in blocks[index].needs}
@@ -138,7 +141,7 @@ class _Regression:
                         return dropped
                     # Coefficients fit some noise as well, which does not help on other calls.
                     worth[index] = (loss - determined[index]) / self._problem.force_rows * time / blocks[index].cost
-            if not worth or min(worth.values()) > _PRICE:
+            if not worth or min(worth.values()) > price:
                 return dropped
             index = min(worth, key=worth.__getitem__)
             own = places[index]
