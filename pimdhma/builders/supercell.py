@@ -52,8 +52,8 @@ def symmetry_warning(structure: Structure) -> str | None:
         return None
     return (
         f"supercell-symmetry: the supercell has only {kept} of the crystal's {of_crystal} rotations and reflections, "
-        "so directions and sites that should be alike differ by an error of its size. Mend: put model.atoms = "
-        f"{structure.atoms}, or more, in place of model.cells."
+        "so directions and sites that should be alike differ by an error of its size. Mend: replace model.cells "
+        f"by model.atoms, as in model.atoms = {max(structure.atoms, 64)}."
     )
 
 

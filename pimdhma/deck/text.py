@@ -101,11 +101,14 @@ def to_toml(flat: Mapping[str, Any]) -> str:
         for part in tables:
             table = table.setdefault(part, {})
         table[last] = value
-    # Short lists read better on one line.
+    # Short lists, and the rows of a matrix, read better on one line.
+    text = re.sub(
+        r"\[\n((?: {8}-?\d+,\n)+) {4}\]", lambda row: f"[{' '.join(row[1].split())[:-1]}]", tomli_w.dumps(nested)
+    )
     return re.sub(
         r"= \[\n((?:    [^\s\[{].*,\n)+)\]",
         lambda match: "= [" + " ".join(line.strip() for line in match[1].split("\n"))[:-2] + "]",
-        tomli_w.dumps(nested),
+        text,
     )
 
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pimdhma.common import units
 from pimdhma.deck.catalog import ESTIMATORS, split_name
 
@@ -181,13 +183,21 @@ class Choice(ValueType):
 
 
 class Cells(ValueType):
-    label = "whole number, or three"
+    label = "whole number, three, or a 3×3 matrix"
 
-    def clean(self, value: Any, physical: bool) -> list[int]:
+    def clean(self, value: Any, physical: bool) -> list[int] | list[list[int]]:
         counts = value if isinstance(value, list) else [value] * 3
-        if len(counts) != 3:
-            raise ValueError("must be one whole number, or a list of three")
-        return [Count(1, 10**6).clean(count, physical) for count in counts]
+        is_matrix = any(isinstance(row, list) for row in counts)
+        if len(counts) != 3 or (is_matrix and not all(isinstance(row, list) and len(row) == 3 for row in counts)):
+            raise ValueError(
+                "must be one whole number, a list of three, or three rows of three, as in [[1, 1, 0], ...]"
+            )
+        if not is_matrix:
+            return [Count(1, 10**6).clean(count, physical) for count in counts]
+        matrix = np.array([[Count(-1000, 1000).clean(entry, physical) for entry in row] for row in counts])
+        if not matrix[0] @ np.cross(matrix[1], matrix[2]):
+            raise ValueError("has a determinant of 0, so its edges lie in one plane")
+        return (np.diag(matrix) if (matrix == np.diag(abs(np.diag(matrix)))).all() else matrix).tolist()
 
 
 class Names(ValueType):

@@ -162,6 +162,11 @@ def _end(client: subprocess.Popen[bytes]) -> None:
 def _client_command(deck: Deck, structure: Structure, name: str, stack: contextlib.ExitStack) -> str:
     """model.command for one client. The files that it asks for are written to a folder of the client's own."""
     wanted = {match[1] or match[2] for match in _PLACEHOLDER.finditer(deck["model.command"])}
+    if structure.reshaping and (asked := wanted & {"cells", "nx", "ny", "nz"}):
+        raise InputError(
+            f"model.command: {{{min(asked)}}} cannot describe this supercell, which is no plain repeat of the unit "
+            "cell; have the client read {structure} or {lammps_data}"
+        )
     counts = list(map(str, structure.repeats))
     values = {"socket": name, "cells": " ".join(counts), **dict(zip(("nx", "ny", "nz"), counts, strict=True))}
     if wanted - values.keys():

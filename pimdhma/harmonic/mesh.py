@@ -59,7 +59,7 @@ class ForceConstants:
         return squares, np.array(slopes)
 
 
-def _graded_mesh(structure: Structure, size: int) -> tuple[Floats, Floats]:
+def graded_mesh(structure: Structure, size: int) -> tuple[Floats, Floats]:
     """Half of the zone, and weights that add up to 1. The points crowd toward Γ, where a cold crystal's heat is."""
     spacing = 4 ** (1 / 3) * structure.spacing
     reduction = lattice.reduction(structure.cell)
@@ -91,7 +91,7 @@ def size_correction(
     )
     previous = None
     for size in _MESH_SIZES[:1] if rough else _MESH_SIZES:
-        points, weights = _graded_mesh(structure, size)
+        points, weights = graded_mesh(structure, size)
         total, unstable = finite.plus(finite, -1), 0.0
         for part in np.array_split(
             np.arange(len(points)), max(1, min(len(points), round(len(points) * modes**2 / _CHUNK)))
