@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import ase
 import pytest
 from support import cli, crystal, deck, oscillator, write
 
@@ -93,3 +94,10 @@ def test_an_unstable_lattice_names_a_longer_step_unless_it_has_one(step, is_advi
     with pytest.raises(pimdhma.InputError, match="unstable") as refusal:
         pimdhma.check(copper(lattice="bcc", lattice_constant="2.86 Å", cells=2, difference_step=step))
     assert ('model.difference_step = "0.03 Å"' in str(refusal.value)) == is_advised
+
+
+def test_an_unstable_sheet_is_not_blamed_on_its_vacuum():
+    ase.Atoms("Ar", cell=[3.6, 3.6, 60], pbc=True).write("sheet.xyz")
+    keys = deck(kind="lennard-jones", structure="sheet.xyz", cells=[4, 4, 1], epsilon="120 K", sigma="3.4 Å")
+    with pytest.raises(pimdhma.InputError, match="^model: the lattice is mechanically unstable"):
+        pimdhma.check(keys | deck(temperature="9 K", steps=100))

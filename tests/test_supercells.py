@@ -80,6 +80,15 @@ def test_atoms_picks_one_supercell_however_the_cell_is_written(cell, sizes):
         assert as_set(to_atoms(second.as_given())) == as_set(larger)
 
 
+def test_the_choice_of_edges_does_not_follow_the_density():
+    """A surrogate serves all the densities of a sweep."""
+    for lattice, atoms in [("fcc", 20), ("fcc", 64), ("bcc", 32), ("hcp", 72)]:
+        keys = crystal(lattice=lattice, cells=None, **{"model.atoms": atoms})
+        first, *others = (build_structure(load(keys | deck(density=each))) for each in (0.9, 1.0, 1.037, 1.3))
+        for other in others:
+            np.testing.assert_allclose(other.sites / other.spacing, first.sites / first.spacing, atol=1e-9)
+
+
 def test_no_supercell_of_a_triclinic_cell_is_more_compact():
     cell = ase.Atoms("Ar", cell=[3.5, 3.9, 4.4, 81, 97, 108], pbc=True)
     forms = [

@@ -5,6 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from pimdhma.builders.geometry import has_vacuum
 from pimdhma.builders.pair_laws import coarse_table
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
@@ -18,6 +19,7 @@ from pimdhma.system.system import System
 
 _OVERLAP = 0.5  # of the mean spacing. Graphite's bonds are 0.69 of it, and only those of molecules are shorter.
 _VOLUMES = (2.0, 130.0)  # Å³ for each atom: from hydrogen at 300 GPa to a little above caesium
+_LONGEST_BOND = 4.0  # Å
 _SMOOTHING_STEP = 0.03  # Å, about as far as atoms vibrate
 
 
@@ -65,7 +67,9 @@ def _refuse(deck: Deck, structure: Structure, symptom: str) -> NoReturn:
             f'unstable at small displacements; for that, set model.difference_step = "{_SMOOTHING_STEP} Å"'
         )
     if "model.structure" in deck:  # No summary of the cell is shown before this.
-        kinds = zip(np.bincount(structure.species), structure.names, structure.masses, strict=True)
+        kinds = zip(
+            np.bincount(structure.species[structure.given_atoms]), structure.names, structure.masses, strict=True
+        )
         atoms = ", ".join(f"{count} {name} (mass {mass:g})" for count, name, mass in kinds)
         message += f". The cell was read as {atoms}; shortest distance {nearest_distances(structure).min():.4g}"
     raise InputError(_likelier_cause(deck, structure) or message)
@@ -75,16 +79,20 @@ def _likelier_cause(deck: Deck, structure: Structure) -> str | None:
     """A fault of the input that would make a sound crystal look unstable."""
     if not structure.is_crystal:
         return None
-    from_file = "model.structure" in deck
+    from_file, shortest = "model.structure" in deck, nearest_distances(structure)
+    # With vacuum, the volume says nothing of the atoms. Lengths in bohr can look like vacuum too.
+    in_vacuum = has_vacuum(structure, deck.physical) and (not deck.physical or shortest.min() < _LONGEST_BOND)
+    spacing = float(np.median(shortest)) if in_vacuum else structure.spacing
+    has_own_volume = from_file and deck.physical and "model.density" not in deck and not in_vacuum
     return (
-        (_overlap(deck, structure) if from_file else None)
+        (_overlap(deck, structure, spacing) if from_file else None)
         or (None if deck.external else coarse_table(deck, structure))
-        or (_odd_volume(structure) if from_file and deck.physical and "model.density" not in deck else None)
+        or (_odd_volume(structure) if has_own_volume else None)
     )
 
 
-def _overlap(deck: Deck, structure: Structure) -> str | None:
-    bonds = find_bonds(structure, _OVERLAP * structure.spacing)
+def _overlap(deck: Deck, structure: Structure, spacing: float) -> str | None:
+    bonds = find_bonds(structure, _OVERLAP * spacing)
     lengths, names = bonds.lengths(structure), np.array(structure.names)[structure.species]
     data = require_ase("model.structure").data
     for bond in np.argsort(lengths):
@@ -96,7 +104,7 @@ def _overlap(deck: Deck, structure: Structure) -> str | None:
         first, second = (f"{structure.listed[atom] + 1} ({names[atom]})" for atom in atoms)
         return (
             f"model.structure: atoms {first} and {second} nearly overlap: they are {lengths[bond]:.3g} apart, "
-            f"where the mean spacing is {structure.spacing:.3g}, and that makes the lattice unstable; look for "
+            f"where the mean spacing is {spacing:.3g}, and that makes the lattice unstable; look for "
             "an atom that is listed twice (as on both faces of the cell), a split site, or positions in the wrong unit"
         )
     return None

@@ -24,10 +24,11 @@ def _shortened(matrix: Ints, edges: Floats, strides: Ints) -> Ints:
         others = np.delete(strides[row, :, None] * matrix, row, axis=0)
         products, overlaps = (others @ edges) @ (others @ edges).T, (others @ edges) @ (matrix[row] @ edges)
         times = [*(np.linalg.solve(products, overlaps) + _NEIGHBOURS), *np.diag(overlaps / np.diag(products))]
-        trials = matrix[row] - np.rint(times).astype(int) @ others
-        lengths = np.linalg.norm(trials @ edges, axis=1).round(9)  # Rounding must not decide between equals.
-        if lengths.min() < (1 - 1e-4) * np.linalg.norm(matrix[row] @ edges):
-            matrix[row], settled = trials[lengths.argmin()], 0
+        # Rounding errors must not decide between equals, or the edges would change with the density.
+        trials = matrix[row] - np.rint(np.round(times, 6)).astype(int) @ others
+        ratios = np.linalg.norm(trials @ edges, axis=1) / np.linalg.norm(matrix[row] @ edges)
+        if ratios.min() < 1 - 1e-4:
+            matrix[row], settled = trials[np.argmax(ratios < ratios.min() + 1e-9)], 0
         elif (settled := settled + 1) == 3:
             break
     return matrix

@@ -36,7 +36,7 @@ def primitive(unit: Structure, translations: Floats) -> Structure:
     count = len(translations)
     if count == 1:
         return unit
-    generators = np.rint(count * np.vstack([np.eye(3), translations])).astype(int)
+    generators = np.vstack([count * np.eye(3), np.unique(np.rint(count * translations) % count, axis=0)]).astype(int)
     sizes, directions = lattice.diagonal_form(generators, unit.cell)
     edges = sizes[:, None] * directions @ unit.cell / count
     cell = lattice.aligned(lattice.reduction(edges) @ edges, unit.cell)
