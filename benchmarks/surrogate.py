@@ -28,6 +28,11 @@ QUANTITIES = {
 }
 AT_PRESSURE = {"state.pressure": "0 GPa", "properties.free_energy": True, "run.seed": 1}
 SEEDS = range(1, 41)
+# Both have 32 atoms, and potentials that a surrogate cannot be.
+MILD = {"model.structure": str(MATERIALS / "silicon.extxyz"), "model.atoms": 32, "state.temperature": "300 K"}
+MILD |= {"model.commands": ["pair_style tersoff", "pair_coeff * * Si.tersoff Si"], "state.beads": 4}
+HOT = {"model.species": "Al", "model.cells": 2, "model.lattice_constant": "4.1 Å", "state.temperature": "800 K"}
+HOT |= {"model.commands": ["pair_style eam/fs", "pair_coeff * * Al_mm.eam.fs Al"]}
 
 sys.path.append(str(MATERIALS))  # for sevennet.py
 
@@ -55,13 +60,9 @@ def report(title: str, results: list[dict], direct: dict[float, dict] | None = N
     print_table(["T (K)", "Residual", "Weight scatter", "Calls", *shown, "Warnings"], rows)
 
 
-def coverage(folder: Path, name: str, state: dict, steps: int) -> None:
-    """32 atoms of aluminium with an angular potential, which the surrogate cannot be."""
-    deck = AT_PRESSURE | state | {"model.kind": "lammps", "model.species": "Al", "model.cells": 2}
-    deck |= {
-        "model.lattice_constant": "4.08 Å",
-        "model.commands": ["pair_style meam", "pair_coeff * * library.meam Al NULL Al"],
-    }
+def coverage(folder: Path, name: str, crystal: dict, steps: int) -> None:
+    """Against a direct run of so many `steps`."""
+    deck = AT_PRESSURE | crystal | {"model.kind": "lammps"}
     direct = pimdhma.run(deck | {"run.steps": steps, "run.chains": 16, "run.seed": 0}, folder / f"{name}-direct.h5")
     deck |= {"surrogate.calls": 110, "run.steps": 1000}
     results = [pimdhma.run(deck | {"run.seed": seed}, folder / f"{name}-{seed}.h5", threads=1) for seed in SEEDS]
@@ -121,8 +122,8 @@ def main(folder_name: str, *names: str) -> None:
     (folder := Path(folder_name).absolute()).mkdir(parents=True, exist_ok=True)
     bulk = ase.build.bulk
     runs = {
-        "coverage-mild": lambda: coverage(folder, "mild", {"state.temperature": "200 K"}, 3000),
-        "coverage-hot": lambda: coverage(folder, "hot", {"state.temperature": "700 K", "state.classical": True}, 12000),
+        "coverage-mild": lambda: coverage(folder, "mild", MILD, 3000),
+        "coverage-hot": lambda: coverage(folder, "hot", HOT, 8000),
         "silicon": lambda: silicon(folder),
         "silicon-7net": lambda: sevennet(
             folder, "Si", bulk("Si", a=5.46, cubic=True), 2, 400, 100, 300, 600, 900, 1200
