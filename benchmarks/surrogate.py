@@ -64,7 +64,7 @@ def coverage(folder: Path, name: str, crystal: dict, steps: int) -> None:
     """Against a direct run of so many `steps`."""
     deck = AT_PRESSURE | crystal | {"model.kind": "lammps"}
     direct = pimdhma.run(deck | {"run.steps": steps, "run.chains": 16, "run.seed": 0}, folder / f"{name}-direct.h5")
-    deck |= {"surrogate.calls": 110, "run.steps": 1000}
+    deck |= {"surrogate.calls": 90, "run.steps": 1000}
     results = [pimdhma.run(deck | {"run.seed": seed}, folder / f"{name}-{seed}.h5", threads=1) for seed in SEEDS]
     columns = []
     for quantity in QUANTITIES.values():
