@@ -95,6 +95,10 @@ def test_only_plans_read_the_deck_and_numba_stays_in_its_parts():
     graph = import_graph(ROOT / "pimdhma")
     readers = {module for module, imported in graph.items() if "pimdhma.deck.deck" in imported}
     assert {module.rpartition(".")[2] for module in readers if ".methods." in module} == {"plan", "choice"}
+    methods = ROOT / "pimdhma" / "methods"
+    for path in methods.rglob("*.py"):
+        if path.name not in ("plan.py", "choice.py") and path != methods / "start.py":
+            assert not any(getattr(node, "attr", "") == "deck" for node in ast.walk(ast.parse(path.read_bytes()))), path
     below = [module for module in graph if module.split(".")[1] in ("harmonic", "sampling", "analysis", "api")]
     script = (
         f"import sys, {', '.join(each.removesuffix('.__init__') for each in below)}; assert 'numba' not in sys.modules"

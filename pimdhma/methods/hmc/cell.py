@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pimdhma.builders.geometry import has_vacuum
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import strain
 from pimdhma.methods.hmc.action import Action
@@ -25,7 +24,7 @@ _FARTHEST = 0.7  # in ln Vol, from the deck's cell and from the static lattice's
 def no_solid(plan: HmcPlan, why: str, deformation: Floats, step: Floats) -> NoSolid:
     """The mend is for a cell that has come to `deformation`, and whose last `step` was this."""
     volume, shape = strain.volume_and_shape(deformation)
-    if has_vacuum(plan.system.structure, plan.deck.physical):
+    if plan.has_vacuum:
         mend = "Lower the temperature: a free sheet or wire can crumple"
     elif shape > abs(volume) / 2 and abs(step[0]) < np.linalg.norm(step[1:]):
         mend = (

@@ -7,13 +7,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pimdhma.builders.geometry import solid_directions, turns_freely
+from pimdhma.builders.geometry import has_vacuum, solid_directions, turns_freely
 from pimdhma.builders.stability import check_stable
 from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import plural
 from pimdhma.deck.deck import Deck
+from pimdhma.deck.mends import smooth_energy
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.free_energy import Thermal
 from pimdhma.harmonic.spectrum import vibration_squares
@@ -119,10 +120,31 @@ class HmcPlan(Plan):
     def only_turns(self) -> bool:
         """Whether it is a wire whose softest phonon is a free turn about its axis, and whose others are stable."""
         structure, statics = self.system.structure, self.system.statics
-        if statics is None or not turns_freely(structure, self.deck.physical):
+        if statics is None or not self.turns_freely:
             return False
         squares = np.sort(vibration_squares(structure, statics.hessian))
         return bool(abs(squares[0]) < 0.1 * squares[1])
+
+    @property
+    def has_vacuum(self) -> bool:
+        return has_vacuum(self.system.structure, self.deck.physical)
+
+    @property
+    def turns_freely(self) -> bool:
+        return turns_freely(self.system.structure, self.deck.physical)
+
+    @property
+    def seeks_start(self) -> bool:
+        """A surrogate starts at the cell that its training found, and says nothing of others."""
+        return self.settings.pressure is not None and not self.deck.has_surrogate
+
+    @property
+    def mend_of_jumps(self) -> str | None:
+        """What to do about an energy that jumps. None for a built-in model, whose energy is smooth."""
+        return smooth_energy(self.deck) if self.deck.external else None
+
+    def check_stable(self) -> None:
+        check_stable(self.deck, self.system, needs_einstein=False)
 
     @cached_property
     def first_hessian(self) -> Floats:
@@ -312,7 +334,7 @@ def resolve(deck: Deck, system: System) -> HmcPlan:
     frequencies = np.sqrt(abs(statics.einstein_squares(structure)))
     first = HmcPlan(deck, system, frequencies)
     try:
-        check_stable(deck, system, needs_einstein=False)
+        first.check_stable()
     except InputError:
         # `start` judges a stretched lattice again at the pressure.
         if not (frequencies > 0).all() or not (first.is_stretched or first.only_turns):

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pimdhma.builders.geometry import has_vacuum, turns_freely
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
 from pimdhma.methods.hmc.action import Action
@@ -74,10 +73,9 @@ class Sampler:
         return moved
 
     def _site_mend(self) -> str:
-        structure, physical = self._plan.system.structure, self._plan.deck.physical
-        if turns_freely(structure, physical):
+        if self._plan.turns_freely:
             return "a wire or molecule in vacuum turns freely, which takes its atoms off their sites"
-        if has_vacuum(structure, physical):
+        if self._plan.has_vacuum:
             return "lower state.temperature, or lower model.cells, since a larger sheet or wire bends further"
         if (volume := np.linalg.det(self.action.deformation)) < _SQUEEZED:
             return (

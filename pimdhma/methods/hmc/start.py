@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pimdhma.builders.stability import check_stable
 from pimdhma.common.arrays import Floats
 from pimdhma.common.messages import log
 from pimdhma.harmonic import strain
@@ -23,14 +22,13 @@ _GRUNEISEN = 3.0  # about the largest of any solid
 def at_start(ensemble: Ensemble, now: Snapshot) -> Snapshot:
     """With every chain on the sites."""
     plan, now = ensemble.plan, updates.at_rest(ensemble, now)
-    # A surrogate starts at the cell that its training found, and says nothing of others.
-    if (pressure := plan.settings.pressure) is None or plan.deck.has_surrogate:
+    if (pressure := plan.settings.pressure) is None or not plan.seeks_start:
         return now
     action, found = ensemble.sampler(now.reference).action, None
     if _may_be_far(action, now, pressure):
         found = _static_reference(ensemble, action, pressure)
     if plan.is_stretched and not (plan.only_turns or (found and found[1])):
-        check_stable(plan.deck, plan.system, needs_einstein=False)
+        plan.check_stable()
     if not found:
         return now
     volume = np.linalg.det(found[0].deformation)

@@ -8,7 +8,6 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import TrajectoryError
-from pimdhma.deck.mends import smooth_energy
 from pimdhma.harmonic.free_energy import BETA
 from pimdhma.methods.hmc import choices, fit
 from pimdhma.methods.hmc.ensemble import Ensemble, joined
@@ -52,10 +51,10 @@ def at_rest(ensemble: Ensemble, now: Snapshot) -> Snapshot:
 
 
 def immobile(plan: HmcPlan, symptom: str = "the chains do not move at any angle") -> TrajectoryError:
-    if plan.deck.external:
+    if mend := plan.mend_of_jumps:
         return TrajectoryError(
             f"{symptom}, so the energy jumps where the forces do not show it, as it does when a pair crosses an "
-            f"unshifted cutoff. To mend that, {smooth_energy(plan.deck)}, and run afresh"
+            f"unshifted cutoff. To mend that, {mend}, and run afresh"
         )
     return TrajectoryError(
         f"{symptom}: the forces are not those of a smooth energy, or a pair has gone past an end of model.table, or "
