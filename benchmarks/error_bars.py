@@ -48,7 +48,8 @@ def decks(folder: Path) -> dict[str, dict]:
                 "kind": "lammps",
                 "structure": str(folder / "GaN.extxyz"),
                 "cells": [3, 3, 2],
-                "commands": ["pair_style tersoff", "pair_coeff * * GaN.tersoff Ga N"],
+                "relax": True,
+                "commands": ["pair_style sw", "pair_coeff * * GaN.sw Ga N"],
             },
             "state": {"temperature": "600 K", "pressure": "0 GPa"},
             "run": {"steps": 300},
@@ -61,7 +62,7 @@ def ratio(values: list[dict]) -> str:
     return f"{means.std(ddof=1) / np.sqrt(np.mean(errors**2)):.2f}"
 
 
-def main(folder: str = "results/error-bars", replicas: str = "40", *chosen: str) -> None:
+def main(folder: str = "results/error-bars", replicas: str = "24", *chosen: str) -> None:
     Path(folder).mkdir(parents=True, exist_ok=True)
     rows = []
     for name, deck in decks(Path(folder)).items():
