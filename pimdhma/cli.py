@@ -214,9 +214,10 @@ def exact(deck: str, settings: Sequence[str], as_json: bool) -> None:
 )
 @click.option("--format", metavar="NAME", help="ASE's name for that format, if the file's name does not tell.")
 @click.option("--phonopy", metavar="FILE", help="Write the fitted force constants, as YAML that phonopy loads.")
+@click.option("--calls", metavar="FILE", help="Write the true force calls of a run with a surrogate, as extxyz.")
 @_json_option
 def export(output: str, as_json: bool, **options: Any) -> None:
-    """Write the mean structure and the fitted force constants of OUT for other programs."""
+    """Write the mean structure, the fitted force constants or the force calls of OUT for other programs."""
     from pimdhma.report.describe import describe_export
 
     found = pimdhma.export(output, **options)

@@ -29,12 +29,7 @@ VASP = dict(template="dft", input_file="POSCAR", result_file="vasprun.xml")
 
 
 @pytest.fixture(autouse=True)
-def _template(monkeypatch):
-    from pimdhma.deck import files_faults, validate
-
-    monkeypatch.setattr(
-        validate, "files_faults", lambda d: [f for f in files_faults.files_faults(d) if f[0] != "calls"]
-    )
+def _template():
     Path("dft/bin").mkdir(parents=True)
     files = {"INCAR": "ENCUT = 400\nNELM = 40\n", "POTCAR": POTCAR, "bin/job": "#!/bin/sh\n", "vasprun.xml": "a trial"}
     for name, text in files.items():
@@ -43,11 +38,8 @@ def _template(monkeypatch):
 
 
 def files_deck(**keys):
-    return load(
-        write(
-            deck(**dict(kind="files", structure="alloy.extxyz", cells=[2, 2, 1], temperature="300 K", steps=9) | keys)
-        )
-    )
+    base = dict(kind="files", structure="alloy.extxyz", cells=[2, 2, 1], temperature="300 K")
+    return load(write(deck(**base | {"surrogate.calls": 100} | keys)))
 
 
 class Batch:
@@ -147,6 +139,7 @@ def test_the_deck_holds_the_template_but_no_licensed_file():
     [
         (dict(input_file="cell.cif"), "POSCAR, pw.in or geometry.in"),
         (dict(input_file="pw.in", template="dft"), "your own pw.in"),
+        ({"surrogate.calls": None}, "needs a surrogate"),
         (dict(template="nowhere"), "no folder nowhere"),
         (dict(template="."), "a folder of its own"),
         (dict(result_file="../OUTCAR"), "within the folder"),

@@ -9,7 +9,7 @@ from typing import Any
 from pimdhma.api.checking_result import check_result
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError
-from pimdhma.common.messages import said_once
+from pimdhma.common.messages import logging_once, said_once
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import HMC
 from pimdhma.deck.load import Sweep
@@ -66,6 +66,7 @@ def check(
     return _check_sweep(loaded)
 
 
+@logging_once()
 def _check_sweep(sweep: Sweep) -> dict[str, Any]:
     tasks, faults, warnings, memory = [], [], [], 0.0
     probes: dict[str, tuple[System, float | None] | InputError] = {}

@@ -13,10 +13,11 @@ import numpy as np
 from pimdhma.analysis.diagnostics import has_failed, run_warnings
 from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.summary import summarise
+from pimdhma.api.exported_calls import call_frames
 from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.key import HMC
-from pimdhma.driver.inputs import PathLike
+from pimdhma.driver.inputs import PathLike, output_files
 from pimdhma.formats.cell_files import format_for, write_cell
 from pimdhma.formats.phonopy_file import supercell_mesh, write_phonopy
 from pimdhma.storage.reader import looks_like_hdf5, open_output
@@ -34,19 +35,40 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 
 def export(
-    output: PathLike, *, structure: PathLike | None = None, format: str | None = None, phonopy: PathLike | None = None
+    output: PathLike,
+    *,
+    structure: PathLike | None = None,
+    format: str | None = None,
+    phonopy: PathLike | None = None,
+    calls: PathLike | None = None,
 ) -> dict[str, Any]:
     """Write a run's mean unit cell to `structure`, in an ASE `format`, and its fitted force constants to `phonopy`.
 
     Returns the files, the format, and what phonopy should find: the frequencies in THz at the supercell's wave
     vectors, and their F and C_V for each atom. Those leave out the static energy and the centre of mass.
+
+    `calls` takes the true force calls of a run with a surrogate, as extxyz. For that alone `output` may be a sweep.
     """
-    if structure is None and phonopy is None:
-        raise InputError("say what to write: --structure FILE, --phonopy FILE, or both")
-    for path in map(Path, filter(None, (structure, phonopy))):
+    if structure is None and phonopy is None and calls is None:
+        raise InputError("say what to write: --structure FILE, --phonopy FILE or --calls FILE")
+    for path in map(Path, filter(None, (structure, phonopy, calls))):
         with contextlib.suppress(OSError):  # Writing will say what is wrong.
             if path.is_file() and looks_like_hdf5(path):
                 raise InputError(f"{path} is an HDF5 file, which export would destroy; choose another name")
+    frames = [] if calls is None else call_frames(output_files(output))
+    found: dict[str, Any] = {"structure": None, "phonopy": None, "warnings": []}
+    if structure is not None or phonopy is not None:
+        found = _export_crystal(output, structure, format, phonopy)
+    if calls is not None:
+        with _replacing(Path(calls)) as draft:
+            draft.write_text("".join(frames))
+        found |= {"calls": os.fspath(calls), "frames": len(frames)}
+    return found
+
+
+def _export_crystal(
+    output: PathLike, structure: PathLike | None, format: str | None, phonopy: PathLike | None
+) -> dict[str, Any]:
     format = None if structure is None else format_for(Path(structure), format)
     if Path(output).is_dir():
         raise InputError(f"{output} is a folder; export takes one of its .h5 files")

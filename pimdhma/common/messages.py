@@ -1,13 +1,31 @@
 """The logger for progress and notes, which the command line sends to standard error; and their wording."""
 
+import contextlib
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 log = logging.getLogger("pimdhma")
 
 _FIGURE = re.compile(r"(?<![\w.])[-+]?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?(?!\w)")
 _MOST_NAMED = 4
+
+
+@contextlib.contextmanager
+def logging_once() -> Iterator[None]:
+    """Drops a message that has been logged already."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        count = len(seen)
+        seen.add(record.getMessage())
+        return len(seen) > count
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
 
 
 def plural(count: int, noun: str) -> str:

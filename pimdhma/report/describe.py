@@ -99,4 +99,6 @@ def describe_export(found: dict[str, Any]) -> str:
             f"{found['frequencies'][-1]:.4f} THz, and give F = {found['harmonic_free_energy']:.6f} eV and "
             f"C_V = {found['harmonic_heat_capacity']:.4f} k_B for each atom."
         )
+    if "calls" in found:
+        lines.append(f"Wrote {plural(found['frames'], 'true force call')} to {found['calls']}, as extxyz.")
     return "\n".join(lines)
