@@ -6,12 +6,14 @@ import sys
 import numpy as np
 import pytest
 from support import ROOT, alloy, crystal, deck, oscillator, plan_of
+from test_surrogate_model import embedded_fit
 
 from pimdhma.deck.key import KINDS
 from pimdhma.forces.connect import started_pool
 from pimdhma.harmonic.displacements import displaced_hessian
 from pimdhma.methods.start import build_model
 from pimdhma.parallel.stopping import Stop
+from pimdhma.surrogate.model import SurrogateModel
 
 METAL = dict(species="Al", lattice_constant="4.05 Å", cells=2, temperature="300 K", steps=4, beads=4)
 EAM = ["pair_style eam/alloy", "pair_coeff * * Al_zhou.eam.alloy Al"]
@@ -83,6 +85,11 @@ def check_conformance(model, structure):
 def test_energy_forces_stress_translation_and_batches_agree(name):
     with model_of(name) as (model, structure):
         check_conformance(model, structure)
+
+
+def test_a_fitted_surrogate_conforms():
+    structure, _, surrogate = embedded_fit("wurtzite")
+    check_conformance(SurrogateModel(surrogate, structure), structure)
 
 
 def test_every_kind_of_model_is_covered():

@@ -11,9 +11,15 @@ import numpy as np
 import pytest
 import solids
 from ase.neighborlist import neighbor_list
+from scipy.optimize import minimize_scalar
 
-from pimdhma.common.units import GIGAPASCAL
+from pimdhma.common.errors import InputError
+from pimdhma.common.units import GIGAPASCAL, HBAR, KELVIN
+from pimdhma.harmonic.free_energy import Thermal
+from pimdhma.methods import training, training_checks
+from pimdhma.methods.training_survey import State
 from pimdhma.surrogate.calls import Calls
+from pimdhma.surrogate.coverage import HOLE, overshoots
 from pimdhma.surrogate.fit import Degrees, fit_surrogate
 from pimdhma.surrogate.fitted import Surrogate
 from pimdhma.surrogate.model import SurrogateModel
@@ -300,3 +306,134 @@ def test_an_offset_of_the_stress_is_measured_from_noisy_calls():
     assert residual(surrogate, structure, fresh) < 0.005
     found = predicted(surrogate, structure, *fresh[:2])
     assert abs(found.virials - fresh.virials).max() < 0.05 * GIGAPASCAL * structure.volume
+
+
+def first_batch(spoil=lambda calls: calls, **options):
+    structure, answer = silicon(**options)
+    wanted = training_checks.check_configurations(structure, np.random.default_rng(0), dilated=True, sheared=True)
+    return structure, spoil(calls_of(structure, answer, *wanted))
+
+
+def scaled(name, factor):
+    return lambda calls: calls._replace(**{name: getattr(calls, name) * factor})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "check"),
+    [
+        (scaled("forces", -1), "forces match the change in energy"),
+        (scaled("forces", 0.529), "forces match the change in energy"),
+        (scaled("energies", 2), "forces match the change in energy"),
+        (scaled("virials", -1), "stress matches"),
+        (scaled("virials", 0.1), "stress matches"),
+        (scaled("virials", 2), "stress matches"),
+        (lambda calls: calls._replace(virials=calls.virials[:, ::-1, ::-1]), "stress matches"),
+        (lambda calls: calls._replace(forces=calls.forces[:, np.random.default_rng(0).permutation(64)]), "cells are"),
+        (scaled("forces", (np.arange(64) > 0)[:, None]), "every atom feels a force"),
+    ],
+)
+def test_the_first_batch_refuses_wrong_forces(spoil, check):
+    structure, calls = first_batch(spoil)
+    with pytest.raises(InputError, match=check):
+        training_checks.prove(structure, calls, verify=True)
+    assert training_checks.prove(structure, calls, verify=False).warnings == []
+
+
+def test_the_first_batch_measures_noise_and_an_offset_of_the_stress():
+    structure, calls = first_batch(single=True, noise=3e-3)
+    volumes = structure.volume * np.linalg.det(calls.deformations)
+    calls = calls._replace(virials=calls.virials - 2 * GIGAPASCAL * volumes[:, None, None] * np.eye(3))
+    proof = training_checks.prove(structure, calls, verify=True)
+    assert proof.warnings == [] and proof.force_noise == pytest.approx(3e-3, rel=0.2)
+    assert proof.offset[0] == pytest.approx(2 * GIGAPASCAL, abs=0.002 * GIGAPASCAL)
+    assert (
+        training_checks.prove(*first_batch(scaled("forces", 1.1)), verify=True).warnings[0].startswith("energy-jumps")
+    )
+
+
+def test_a_single_cell_must_be_periodic():
+    structure = replace(crystal("fcc"), repeats=(1, 1, 1))
+    wanted = training_checks.check_configurations(structure, np.random.default_rng(0), dilated=True, sheared=False)
+
+    def periodic(atoms, positions):
+        wrapped = (
+            positions - np.rint((positions - atoms.positions) @ np.linalg.inv(atoms.cell.array)) @ atoms.cell.array
+        )
+        return pairs_and_density(structure, 3.0)(atoms, wrapped)
+
+    calls = calls_of(structure, periodic, *wanted)
+    assert training_checks.prove(structure, calls, verify=True).warnings == []
+    assert abs(training_checks.unwrapped(structure, calls).displacements).max() < 0.2
+    with pytest.raises(InputError, match="cells are alike"):
+        training_checks.prove(structure, calls_of(structure, pairs_and_density(structure, 3.0), *wanted), verify=True)
+
+
+def state_of(structure, kelvin, pressure=None):
+    return State(structure, Thermal(1 / (kelvin * KELVIN), HBAR, True), pressure, pressure is not None)
+
+
+def trained(structure, answer, states, most_calls, fails=()):
+    """The training, and its batches."""
+    batches = []
+
+    def ask(make):
+        batch, before = calls_of(structure, answer, *make()), sum(len(each.energies) for each in batches)
+        batch.energies[np.isin(before + np.arange(len(batch.energies)), fails)] = np.nan
+        batches.append(batch)
+        return batch
+
+    return training.train(structure, states, ask, most_calls, seed=0, degrees=Degrees(4, 3)), batches
+
+
+def test_training_finds_far_cells_and_replays_from_its_batches():
+    """The deck's cell is 4% too large, one state is at 40 GPa, and the other has isotopes that reorder the basis."""
+    structure = crystal("fcc")
+    answer = pairs_and_density(structure, 3.0, embedding=0.3)
+    states = [state_of(structure, 30, 40 * GIGAPASCAL), state_of(crystal("fcc", [27, 26, 27, 26]), 30, 0.0)]
+    least, most = training.training_calls(structure, states, 100)
+    assert least < most <= 40 and training.training_calls(structure, states, 5) == (least, least)
+    found, batches = trained(structure, answer, states, most, fails=[12])
+    assert len(batches) <= training.MOST_BATCHES and len(found.calls.energies) <= most
+    assert [warning.split(":")[0] for warning in found.warnings] == ["failed-training-calls"]
+
+    def enthalpy(scale, pressure):
+        atoms = atoms_of(structure, scale * np.eye(3))
+        return answer(atoms, atoms.positions)[0] + pressure * atoms.cell.volume
+
+    for state, start in zip(states, found.starts, strict=True):
+        scale = minimize_scalar(enthalpy, bounds=(0.8, 1.1), args=(state.pressure,)).x
+        assert not start.fault and scale < 0.97
+        assert start.deformation == pytest.approx(scale * np.eye(3), abs=1e-3)  # So cold, it has hardly expanded.
+    stored = iter(batches)
+    again = training.train(structure, states, lambda make: next(stored), 10 * most, seed=0, degrees=Degrees(4, 3))
+    for name, array in found.surrogate.to_arrays().items():
+        assert np.array_equal(array, again.surrogate.to_arrays()[name])
+    assert np.array_equal(found.starts[1].hessian, again.starts[1].hessian)
+    with pytest.raises(InputError, match=f"at least {least} calls"):
+        trained(structure, answer, states, least - 1)
+
+
+def with_a_hole(sound):
+    """Its nearest bonds grow softer and then give way, at about the edge of the lengths that were seen."""
+    coefficients = sound.bond_coefficients.copy()
+    coefficients[0, 7] -= 1e6
+    return replace(sound, bond_coefficients=coefficients, bond_limits=sound.bond_limits * 3)
+
+
+def test_a_hole_is_labelled_at_its_edge_and_if_it_stays_the_fit_has_fewer_terms(monkeypatch):
+    structure, answer, sound = embedded_fit("fcc")
+    holed, degrees = with_a_hole(sound), Degrees(4, 3)
+    monkeypatch.setattr(training, "fit_surrogate", lambda *given: holed if given[2] == degrees else sound)
+    found, batches = trained(structure, answer, [state_of(structure, 300)], 80)
+    beyond = overshoots(holed, structure, *Calls.joined(batches[2:])[:2])
+    assert len(batches) == training.MOST_BATCHES and 0 < beyond.max() < HOLE / 2
+    assert found.warnings[0].startswith("fewer-terms") and not found.starts[0].fault
+    assert np.array_equal(found.surrogate.bond_coefficients, sound.bond_coefficients)
+
+
+def test_a_state_with_no_solid_has_a_fault_and_spares_the_others():
+    structure = crystal("fcc")
+    answer = pairs_and_density(structure, 3.0)
+    found, batches = trained(structure, answer, [state_of(structure, 300, 0.0), state_of(structure, 300, -0.9)], 60)
+    assert not found.starts[0].fault and "solid" in found.starts[1].fault
+    assert len(batches) == training.MOST_BATCHES and len(found.calls.energies) <= 60

@@ -20,8 +20,8 @@ _STRAINED = (_BACK, _WHOLE, _FORTH)
 CHECK_CALLS = 6
 
 _RATTLE = 0.02  # of one coordinate, over the distance to the nearest neighbour
-_DILATION = 0.004 * np.eye(3)
-_SHEAR = 0.005 * np.array([[0.6, 1.0, -0.4], [1.0, -0.9, 0.7], [-0.4, 0.7, 0.3]])
+_DILATION = 0.003 * np.eye(3)
+_SHEAR = 0.006 * np.array([[0.5, 1, 0], [1, 0, -1], [0, -1, -0.5]])  # unlike itself with components in another order
 
 _SAME_FORCES = 0.05  # of the forces that the rattle causes; a DFT grid alone breaks the symmetry by up to 0.02
 # Mismatches over the signal: a warning past the first, and an error past the second. No mistaken unit is nearer to 1.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimdhma.builders.geometry import solid_directions
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.basis import Basis
@@ -81,12 +82,14 @@ class Survey:
     def __init__(self, surrogate: Surrogate, state: State, seen: Seen, random: np.random.Generator) -> None:
         self._surrogate, self.state, self._random = surrogate, state, random
         structure, self._symmetry = state.structure, Symmetry(state.structure)
-        generators = strain.invariant_strains(self._symmetry.rotations)[: 0 if state.pressure is None else None]
+        generators = strain.invariant_strains(self._symmetry.rotations, solid_directions(structure, True))
+        generators = generators[: 0 if state.pressure is None else None]
         model, count = SurrogateModel(surrogate, structure), len(generators)
         parameters = Parameters(count, count, len(structure.names), False, False)
         system = System(structure, capabilities=model.capabilities)
         self._setting = Setting(system, model, state.thermal, parameters, generators, cubic=False)
-        self._seen = 3 * np.einsum("iab,nab->ni", generators, logarithmic_strains(seen.deformations))
+        duals = generators / (generators**2).sum(axis=(1, 2), keepdims=True)
+        self._seen = np.einsum("iab,nab->ni", duals, logarithmic_strains(seen.deformations))
         means = [structure.cell_mean(each.ravel()) for each in seen.mean_displacements]
         self._centres_seen = np.array([self._symmetry.of_vectors(each) for each in means])
         self._strains = np.zeros(count)
@@ -280,7 +283,9 @@ class Survey:
                 break
             sums = functools.reduce(operator.add, (fit.observe(action, each, 0, False) for each in history))
             distance = self._go_toward(fit.refitted(action, sums, self._symmetry), history)
-            if stage + 1 >= _LEAST_STAGES and distance < 4 * _SETTLED:
+            # Under a reference that is much too stiff, chains would creep and never reach a hole.
+            change = math.log(Action(setting, self.reference).variance.sum() / action.variance.sum())
+            if stage + 1 >= _LEAST_STAGES and distance < 4 * _SETTLED and abs(change) < 0.2:
                 break
             chains = history[-1]
         return np.reshape(escapes, (-1, self.state.structure.atoms, 3))
