@@ -6,7 +6,7 @@ from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped, W
 from pimdhma.common.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from pimdhma.api import analyze, check, exact, export, run
+    from pimdhma.api import analyze, check, compare, exact, export, run, table
 
 __all__ = [
     "InputError",
@@ -17,9 +17,11 @@ __all__ = [
     "__version__",
     "analyze",
     "check",
+    "compare",
     "exact",
     "export",
     "run",
+    "table",
 ]
 
 

@@ -1,12 +1,13 @@
 """The command line: a thin layer over `pimdhma.api`."""
 
 import contextlib
+import functools
 import gc
 import json
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import click
@@ -25,6 +26,31 @@ _set_option = click.option(
     help="Override a deck key, as in state.beads=32. Repeatable.",
 )
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda command: functools.reduce(lambda made, option: option(made), reversed(options), command)
+
+
+_analysis_options = _together(
+    click.option("--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars."),
+    click.option(
+        "--discard", default="0", metavar="STEPS", help="Drop the first production steps, or a fraction such as 0.2."
+    ),
+    click.option(
+        "--bulk", is_flag=True, help="Add the harmonic correction from the supercell to the infinite crystal."
+    ),
+    click.option("--molar", is_flag=True, help="Give kJ/mol and J/K/mol, for a mole of formula units."),
+    _json_option,
+    click.option("--csv", "as_csv", is_flag=True, help="Print CSV."),
+    click.option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf."),
+)
+_state_options = _together(
+    click.option(
+        "--temperatures", metavar="LIST", help="As 0:1500:10 or 298.15,500, in K. Default: the sampled range."
+    ),
+    click.option("--pressures", metavar="LIST", help='Likewise, in GPa, or as "0,50 kbar". Default: those sampled.'),
+)
 
 
 class _Command(click.Command):
@@ -88,17 +114,14 @@ def _number_or_text(text: str | None) -> Any:
     return text
 
 
-def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> None:
-    from pimdhma.report import tables
-
-    results = found if isinstance(found, list) else [found]
-    warnings = tables.warning_lines(results)
+def _print_found(found: Any, as_json: bool, as_csv: bool, text: Callable[[], str], warnings: str) -> None:
+    """`text` gives the CSV or the table."""
     if as_json:
         _print(json.dumps(found, indent=2, allow_nan=False))
     elif as_csv:
-        _print(tables.to_csv(results), newline=False)
+        _print(text(), newline=False)
     else:
-        _print(tables.sweep_table(results) if len(results) > 1 else tables.point_table(results[0]))
+        _print(text())
         if warnings:
             _print(f"\n{warnings}")
         with contextlib.suppress(AttributeError, OSError):
@@ -106,6 +129,25 @@ def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> N
                 return
     if warnings:
         click.echo(warnings, err=True)
+
+
+def _print_results(found: Any, as_json: bool = False, as_csv: bool = False) -> None:
+    from pimdhma.report import tables
+
+    results = found if isinstance(found, list) else [found]
+
+    def text() -> str:
+        if as_csv:
+            return tables.to_csv(results)
+        return tables.sweep_table(results) if len(results) > 1 else tables.point_table(results[0])
+
+    _print_found(found, as_json, as_csv, text, tables.warning_lines(results))
+
+
+def _analysis_keywords(options: dict[str, Any], as_json: bool, as_csv: bool) -> dict[str, Any]:
+    if as_json and as_csv:
+        raise InputError("--json and --csv both print to standard output; choose one")
+    return options | {name: _number_or_text(options[name]) for name in ("blocks", "discard")}
 
 
 @contextlib.contextmanager
@@ -158,24 +200,39 @@ def run(
 
 @main.command()
 @click.argument("outputs", nargs=-1, required=True, metavar="OUT...")
-@click.option("--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars.")
-@click.option(
-    "--discard", default="0", metavar="STEPS", help="Drop the first production steps, or a fraction such as 0.2."
-)
 @click.option("--extrapolate", multiple=True, metavar="beads|size|timestep", help="Fit to the limit. Repeatable.")
 @click.option("--continuum", is_flag=True, help="Use the continuum harmonic reference in place of the finite-bead one.")
-@click.option("--bulk", is_flag=True, help="Add the harmonic correction from the supercell to the infinite crystal.")
-@click.option("--molar", is_flag=True, help="Give kJ/mol and J/K/mol, for a mole of formula units.")
-@_json_option
-@click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
-@click.option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf.")
+@_analysis_options
 @click.option("--against", metavar="KEY", help="The swept key on the plot's x axis.")
-def analyze(outputs: Sequence[str], blocks: str, discard: str, as_json: bool, as_csv: bool, **options: Any) -> None:
+def analyze(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any) -> None:
     """Averages and error bars, from output files or folders of them."""
-    if as_json and as_csv:
-        raise InputError("--json and --csv both print to standard output; choose one")
-    found = pimdhma.analyze(outputs, blocks=_number_or_text(blocks), discard=_number_or_text(discard), **options)
-    _print_results(found, as_json, as_csv)
+    _print_results(pimdhma.analyze(outputs, **_analysis_keywords(options, as_json, as_csv)), as_json, as_csv)
+
+
+@main.command()
+@click.argument("outputs", nargs=-1, required=True, metavar="SWEEP...")
+@_state_options
+@_analysis_options
+def table(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any) -> None:
+    """A smooth table of every property, from one G(T, P) fitted to a sweep's points."""
+    from pimdhma.report.curve_tables import curve_csv, curve_table, curve_warnings
+
+    rows = pimdhma.table(outputs, **_analysis_keywords(options, as_json, as_csv))
+    _print_found(rows, as_json, as_csv, lambda: (curve_csv if as_csv else curve_table)(rows), curve_warnings(rows))
+
+
+@main.command()
+@click.argument("first", metavar="SWEEP_A")
+@click.argument("second", metavar="SWEEP_B")
+@_state_options
+@_analysis_options
+def compare(first: str, second: str, as_json: bool, as_csv: bool, **options: Any) -> None:
+    """B less A, and where one phase gives way to the other; or, from sweeps over a mass, isotope fractionation."""
+    from pimdhma.report.comparison_tables import comparison_csv, comparison_table, comparison_warnings
+
+    found = pimdhma.compare(first, second, **_analysis_keywords(options, as_json, as_csv))
+    text = comparison_csv if as_csv else comparison_table
+    _print_found(found, as_json, as_csv, lambda: text(found), comparison_warnings(found))
 
 
 @main.command()

@@ -45,7 +45,7 @@ class FittedReference:
         basis = Basis(given, self.reference.hessian)
         changes = [*self.reference.hessian_slopes, *free_energy.mass_slopes(given, self.reference.hessian)]
         self.squares = basis.squares[basis.free :]
-        slopes = np.array([basis.blocks(each).diagonal()[basis.free :] for each in changes])
+        self.slopes = slopes = np.array([basis.blocks(each).diagonal()[basis.free :] for each in changes])
         self.weight = Weight.of(self.thermal, self.reference.beads, self.squares, slopes)
         self.vibrations = free_energy.vibrations(self.thermal, self.squares, slopes)
         self.harmonic = self.vibrations.plus(

@@ -3,6 +3,7 @@
 from scipy import constants
 
 from pimdhma.analysis.points import Point
+from pimdhma.analysis.run import Run
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import quantity
 
@@ -14,9 +15,21 @@ _MOLAR = {
 _SCALED_PARTS = ("mean", "error", "slope", "correction", "remainder")
 
 
+def molar_unit(unit: str) -> tuple[str, float]:
+    """What this unit of one atom becomes for a mole of atoms, and the factor."""
+    return _MOLAR[unit]
+
+
+def mole_of(run: Run) -> str:
+    formula, atoms = run.formula
+    if run.atoms == 1:
+        return "oscillators"
+    return f"{formula} atoms" if atoms == 1 else f"{formula} formula units ({atoms} atoms each)"
+
+
 def make_molar(point: Point) -> None:
     """Changes the point's result in place. A second call changes nothing."""
-    result, (formula, atoms) = point.result, point.runs[0].formula
+    result, atoms = point.result, point.runs[0].formula[1]
     if not point.runs[0].deck.physical:
         raise InputError(f"--molar needs physical units, and {point.runs[0].path} has reduced ones")
     if "molar" in result:
@@ -44,11 +57,4 @@ def make_molar(point: Point) -> None:
                 table[name] *= factors[name]
     if result["harmonic_heat_capacity"]:
         result["harmonic_heat_capacity"] *= factors["heat_capacity"]
-    what = (
-        "oscillators"
-        if result["atoms"] == 1
-        else f"{formula} atoms"
-        if atoms == 1
-        else f"{formula} formula units ({atoms} atoms each)"
-    )
-    result["molar"] = {"of": what, "atoms": atoms}
+    result["molar"] = {"of": mole_of(point.runs[0]), "atoms": atoms}

@@ -49,16 +49,28 @@ def _constants_of(output: Output, fitted: FittedReference) -> Callable[[Floats |
     return regressed
 
 
+def _production_sums(fitted: FittedReference) -> Floats | None:
+    """`Tallies.force_constants`, if it has blocks enough to measure their noise."""
+    sums = fitted.tallies.force_constants
+    return None if sums is None or (sums[:, :, 0] > 0).sum(axis=0).min() < 2 else sums
+
+
+def force_constants(output: Output, fitted: FittedReference) -> mesh.ForceConstants:
+    """Those that the size correction rests on."""
+    sums = _production_sums(fitted)
+    return _constants_of(output, fitted)(None if sums is None else sums[..., 1:].sum(0) / sums[..., :1].sum(0))
+
+
 def size_term(output: Output, fitted: FittedReference) -> SizeTerm:
     """From the force constants that all of production gives. Their noise is found by leaving out a block at a time."""
-    parameters, constants_of, sums = fitted.parameters, _constants_of(output, fitted), fitted.tallies.force_constants
+    parameters, constants_of, sums = fitted.parameters, _constants_of(output, fitted), _production_sums(fitted)
 
     def correction(total: Floats | None, rough: bool) -> tuple[Floats, float]:
         constants = constants_of(None if total is None else total[:, 1:] / total[:, :1])
         found, unstable_share = mesh.size_correction(fitted.thermal, fitted.structure, constants, rough)
         return parameters.folded(found), unstable_share
 
-    if sums is None or (sums[:, :, 0] > 0).sum(axis=0).min() < 2:
+    if sums is None:
         values, unstable_share = correction(None, rough=False)
         return SizeTerm(Estimate.exact(dict(zip(parameters.derivatives, values, strict=True))), unstable_share, True)
     total = sums.sum(axis=0)

@@ -145,6 +145,7 @@ class StatePoint:
             expansion = compliance @ thermal_stress  # of each free strain
             values[MODULI[len(self.directions) - 1]], values["thermal_expansion"] = 1 / compliance[0, 0], expansion[0]
             values["heat_capacity_p"] = values["heat_capacity"] + extent / beta * thermal_stress @ expansion / atoms
+            values["gruneisen"] = expansion[0] / compliance[0, 0] * extent / (atoms * values["heat_capacity"])
             tensor = np.tensordot(expansion @ free, self.generators[: free.shape[1]], 1)
             values |= _by_edge("axial_expansion", "abc", np.vecdot(directions @ tensor, directions), is_solid)
         return values

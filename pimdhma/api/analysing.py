@@ -9,6 +9,7 @@ from pimdhma.analysis.extrapolate import extrapolate as take_limit
 from pimdhma.analysis.molar import make_molar
 from pimdhma.analysis.points import pool
 from pimdhma.analysis.result import Result
+from pimdhma.analysis.run import Run
 from pimdhma.analysis.summary import summarise
 from pimdhma.api.options import option
 from pimdhma.common.errors import InputError
@@ -17,6 +18,20 @@ from pimdhma.driver.inputs import PathLike, output_files
 from pimdhma.storage.reader import open_output
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+
+
+def check_plot_name(plot: PathLike | None) -> None:
+    if plot is not None and Path(plot).suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(f"--plot {plot}: the name must end in one of {', '.join(_PLOT_FORMATS)}")
+
+
+def read_runs(outputs: PathLike | Iterable[PathLike], blocks: int | str, discard: float, bulk: bool) -> list[Run]:
+    blocks = blocks if blocks == "auto" else option("blocks", blocks, Count(2, 10**6))
+    discard, runs = option("discard", discard, Real(sign="non-negative")), []
+    for path in output_files(outputs):
+        with open_output(path) as output:
+            runs.append(summarise(output, blocks, discard, bulk))
+    return runs
 
 
 def analyze(
@@ -37,17 +52,10 @@ def analyze(
     `extrapolate` names limits among "beads", "size" and "timestep", taken in that order of naming.
     `bulk` adds the harmonic size correction, and `molar` gives values for a mole of formula units.
     """
-    blocks = blocks if blocks == "auto" else option("blocks", blocks, Count(2, 10**6))
-    discard = option("discard", discard, Real(sign="non-negative"))
     names = [extrapolate] if isinstance(extrapolate, str) else extrapolate
     limits = dict.fromkeys(option("extrapolate", name, Choice(tuple(LIMITS))) for name in names)
-    if plot is not None and Path(plot).suffix.lower() not in _PLOT_FORMATS:
-        raise InputError(f"--plot {plot}: the name must end in one of {', '.join(_PLOT_FORMATS)}")
-    runs = []
-    for path in output_files(outputs):
-        with open_output(path) as output:
-            runs.append(summarise(output, blocks, discard, bulk))
-    points = drawn = pool(runs, continuum)
+    check_plot_name(plot)
+    points = drawn = pool(read_runs(outputs, blocks, discard, bulk), continuum)
     for name in limits:
         points = take_limit(points, name)
         drawn = points if len(points) > 1 else drawn

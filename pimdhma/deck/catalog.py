@@ -64,9 +64,11 @@ QUANTITIES = {
     "wire_modulus": Quantity("B_1D", "nN", r"$B_\mathrm{1D}$", size=100 * units.GIGAPASCAL, needs_third=True),
     "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, needs_third=True, needs_volume=True),
     "heat_capacity_p": Quantity("C_P", "k_B", r"$C_P/Nk_\mathrm{B}$", True, needs_third=True),
+    "gruneisen": Quantity("gamma", "", r"$\gamma$", needs_third=True, needs_volume=True),
     "free_energy": Quantity("F", "eV", "$F/N$", True),
     "entropy": Quantity("S", "k_B", r"$S/Nk_\mathrm{B}$", True),
     "gibbs_energy": Quantity("G", "eV", "$G/N$", True, needs_volume=True),
+    "enthalpy": Quantity("H", "eV", "$H/N$", True, needs_volume=True),  # in tables only
     # These come once for each edge, angle or species, whose name follows a dot.
     "lattice_constant": Quantity("edge", "A", "edge", detail=True),
     "lattice_angle": Quantity("angle", "degree", "angle", detail=True),

@@ -27,7 +27,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def heading(result: Result, quantity: str) -> str:
     unit, symbol = result["units"][quantity], catalog.quantity(quantity).symbol
-    return symbol if unit == "reduced" else f"{symbol} ({unit})"
+    return symbol if unit in ("reduced", "") else f"{symbol} ({unit})"
 
 
 def fit_quality(value: dict[str, Any]) -> str:

@@ -59,9 +59,13 @@ def quantity_label(point: Point, name: str) -> str:
     label, unit = quantity(name).label, point.result["units"].get(name, "reduced")
     if which := name.partition(".")[2]:
         label += f" {which}"
-    if "molar" in point.result:
+    return axis_label(label, unit, "molar" in point.result)
+
+
+def axis_label(label: str, unit: str, molar: bool) -> str:
+    if molar:
         label = label.partition("/")[0].removesuffix("$") + "$"
-    return label + f" ({_UNITS.get(unit, unit)})" * (unit not in ("reduced", "k_B"))
+    return label + f" ({_UNITS.get(unit, unit)})" * (unit not in ("reduced", "k_B", ""))
 
 
 def add_legend(figure: Figure, handles: list[Line2D]) -> None:

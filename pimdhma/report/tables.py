@@ -112,6 +112,10 @@ def warning_lines(results: Sequence[Result]) -> str:
     else:
         found = [(label(result), warning) for result in results for warning in result["warnings"]]
         lines = [f"Warning at {line}" for line in said_once(found, len(results))]
+    return wrapped_lines(lines)
+
+
+def wrapped_lines(lines: Sequence[str]) -> str:
     return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines)
 
 
@@ -143,7 +147,8 @@ def to_csv(results: Sequence[Result]) -> str:
     """One row for each point. A column's unit follows its name in brackets, where there is one."""
     rows = []
     for result in results:
-        units = {name: f" [{unit}]" for name, unit in result["units"].items() if result["units"]["energy"] != "reduced"}
+        physical = result["units"]["energy"] != "reduced"
+        units = {name: f" [{unit}]" for name, unit in result["units"].items() if physical and unit}
         row = {name: text(value) for name, value in result["parameters"].items()}
         for name in (
             "atoms",
@@ -170,6 +175,10 @@ def to_csv(results: Sequence[Result]) -> str:
         row["bead_error.subtracted"] = json.dumps(result["bead_error"]["subtracted"])
         row["extrapolated"] = " ".join(result.get("extrapolated", ()))
         rows.append(row | {"warnings": " | ".join(result["warnings"])} | _property_columns(result, units))
+    return csv_of(rows)
+
+
+def csv_of(rows: Sequence[dict[str, Any]]) -> str:
     lines = io.StringIO()
     writer = csv.DictWriter(lines, list(dict.fromkeys(name for row in rows for name in row)), lineterminator="\n")
     writer.writeheader()
