@@ -67,17 +67,19 @@ def stepping(deck: Path, overrides: Mapping[str, Any], threads: int = 1) -> Time
     return timed
 
 
-def repeating(call: Callable[[], object], steps: float = 1, warm: bool = True) -> Timed:
+def repeating(
+    call: Callable[[], object], steps: float = 1, warm: bool = True, clock: Callable[[], float] = time.perf_counter
+) -> Timed:
     """For a call that stands for so many steps."""
     if warm:
         call()
 
     def timed(seconds: float) -> float:
-        start, count = time.perf_counter(), 0
-        while time.perf_counter() - start < seconds:
+        start, count = clock(), 0
+        while clock() - start < seconds:
             call()
             count += steps
-        return (time.perf_counter() - start) / count
+        return (clock() - start) / count
 
     return timed
 

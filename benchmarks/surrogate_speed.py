@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from common import ROOT, Race, Timed, pin_to_one_core, print_table
+from common import ROOT, Race, Timed, pin_to_one_core, print_table, repeating
 
 from pimdhma.builders.system import build_system
 from pimdhma.common.units import HBAR, KELVIN
@@ -72,20 +72,6 @@ def true_model(source: Any) -> tuple[Structure, Model]:
     return structure, ExternalModel(structure, pool, 0.002, 0.0)
 
 
-def repeating(call: Callable[[], object], steps: int) -> Timed:
-    """In CPU time."""
-    call()
-
-    def timed(seconds: float) -> float:
-        start, count = time.process_time(), 0
-        while time.process_time() - start < seconds:
-            call()
-            count += steps
-        return (time.process_time() - start) / count
-
-    return timed
-
-
 def answers(structure: Structure, model: Model, deformations: Any, moves: Any) -> Calls:
     count, roots = len(moves), structure.root_masses
     calls = Calls(deformations, moves, np.empty(count), np.empty(moves.shape), np.empty((count, 3, 3)))
@@ -114,7 +100,7 @@ def trained(structure: Structure, model: Model, kelvins: Any, pressure: float | 
 def evaluating(structure: Structure, model: Model, rows: int) -> Timed:
     """Seconds for an atom and a row."""
     x = 0.05 * structure.root_masses * np.random.default_rng(0).normal(size=(rows, structure.coordinates))
-    return repeating(functools.partial(model.evaluate, x), rows * structure.atoms)
+    return repeating(functools.partial(model.evaluate, x), rows * structure.atoms, clock=time.process_time)
 
 
 def moving(structure: Structure, model: Model, start: Start, kelvin: float, beads: int, chains: int) -> Timed:
@@ -126,7 +112,7 @@ def moving(structure: Structure, model: Model, start: Start, kelvin: float, bead
     action = Action(setting, Reference(beads, start.deformation, start.hessian, start.centre, *slopes))
     random = np.random.default_rng(0)
     rings = action.at(action.spread * random.normal(size=(chains, *action.spread.shape)))
-    return repeating(lambda: move(action, whole_forces(action), rings, random, KICKS), chains)
+    return repeating(lambda: move(action, whole_forces(action), rings, random, KICKS), chains, clock=time.process_time)
 
 
 def training_table() -> None:

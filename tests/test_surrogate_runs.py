@@ -152,6 +152,9 @@ def test_a_kill_at_any_write_repeats_no_call_and_changes_no_bit(monkeypatch):
     assert sorted(path.suffix for path in Path("local").iterdir()) == [".h5", ".h5"]
     for path in Path("local").iterdir():
         assert_same_bits(path, Path("killed", path.name))
+    with pytest.raises(pimdhma.InputError, match="with 1 new point the least that would do is"):
+        wider = keys | {"sweep": {"state.temperature": ["500 K", "600 K", "700 K"]}}
+        pimdhma.run(wider, "local", atoms=cell, calculator=calculator)
 
 
 def test_a_larger_budget_or_a_tighter_target_extends_a_run_from_its_output_alone(monkeypatch):
@@ -188,16 +191,16 @@ def test_a_call_that_fails_is_tried_again_and_then_reported_within_the_budget():
     cell, _ = solids.copper()
     calculator = Failing(cell.repeat(2), 3.0)
     calculator.at = (5, 45)
-    with pytest.raises(pimdhma.RunError, match="call 44 failed.*no convergence.*saved"):
+    with pytest.raises(pimdhma.RunError, match=r"1 true force call failed \(0044\).*no convergence.*saved"):
         pimdhma.run(QUICK, "a.h5", atoms=cell, calculator=calculator)
     unfinished = pimdhma.analyze("a.h5")
     assert "uncorrected" in codes(unfinished) and not unfinished["complete"]
     found = pimdhma.run(QUICK, "a.h5", atoms=cell, calculator=calculator)
-    assert len(calculator.seen) == found["force_calls"] == 60 and len(set(calculator.seen)) == 57
+    assert len(calculator.seen) == found["force_calls"] == 60 and len(set(calculator.seen)) == 58
     assert found["complete"] and any(each.startswith("skipped: 1 of") and "0044" in each for each in found["warnings"])
     with open_output(Path("a.h5")) as output:
         calls = list(surrogate_records.answered_calls(output.surrogate))
-    assert len(calls) == 57 and sum(np.isnan(answer.energy) for _, answer in calls) == 1
+    assert len(calls) == 58 and sum(np.isnan(answer.energy) for _, answer in calls) == 1
 
 
 def test_without_a_stress_the_run_says_what_it_cannot_give():
@@ -237,4 +240,36 @@ def test_the_command_refuses_a_small_budget_with_the_least_and_shows_each_correc
     table = cli("run", write(keys | {"surrogate.calls": least})).stdout
     assert all(
         each in table for each in ("surrogate correction", "misses the forces by", "true force calls", "few-calls")
+    )
+
+
+def test_calls_serve_no_other_state_and_bad_input_costs_none_of_them(monkeypatch):
+    cell, _ = solids.copper()
+    calculator = Failing(cell.repeat(2), 3.0)
+    calculator.at, run = (40,), functools.partial(pimdhma.run, atoms=cell, calculator=calculator)
+    with pytest.raises(pimdhma.RunError, match="failed"):
+        run(QUICK, "a.h5")
+    os.rename("a.h5", "kept.h5")
+    with pytest.raises(pimdhma.InputError, match="a.calls holds true force calls for another state"):
+        run(QUICK | deck(temperature="100 K"), "a.h5")
+    os.rename("kept.h5", "a.h5")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    calculator.stress = False
+    with pytest.raises(pimdhma.InputError, match="need the stress"):
+        run(QUICK | deck(expansion=True), "a.h5", overwrite=True)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+    with pytest.raises(pimdhma.RunError, match="began with a stress"):
+        run(QUICK | {"surrogate.calls": 90}, "a.h5")
+
+
+class Overstressed(solids.Metal):
+    def calculate_batch(self, atoms, positions):
+        results = super().calculate_batch(atoms, positions)
+        return results | {"stress": 1.06 * results["stress"]}
+
+
+def test_a_stress_that_is_a_little_too_large_draws_a_warning():
+    cell, _ = solids.copper()
+    assert "doubtful-stress" in codes(
+        pimdhma.run(QUICK, "a.h5", atoms=cell, calculator=Overstressed(cell.repeat(2), 3.0))
     )

@@ -36,7 +36,7 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
     if not surrogate.rings:
         yield (
             "uncorrected: these are the values of the surrogate alone, and their error bars leave out how far it is "
-            "from the true forces. Mend: run the same command again; if that makes no calls, raise surrogate.calls."
+            "from the true forces. Mend: run the same command again."
         )
         return
     errors = {name: max(each.error, each.resolution) for name in surrogate.errors if (each := run.most_precise(name))}
@@ -92,6 +92,6 @@ def _stress_offset(run: Run, report: ChainReport, surrogate: SurrogateReport) ->
     if abs(offset) > error:
         yield (
             f"stress-offset: the true stress gives a pressure that is {offset:+.2g} GPa from the slope of "
-            f"the true energy, against an error bar of {error:.1g} GPa. The results follow the energy. Mend: with "
+            f"the true energy, against an error bar of {error:.1g} GPa. It was taken off the stress. Mend: with "
             "plane waves, raise the cutoff; with a potential, make its cutoff smooth."
         )

@@ -37,7 +37,7 @@ def surrogate_term(stored: records.Records, fitted: FittedReference) -> Surrogat
     model, batches = stored[records.MODEL], records.batches(stored, records.CORRECTION).values()
     notes = [model["warnings"], *([stored[records.NOTES]["warnings"]] if records.NOTES in stored else [])]
     report = SurrogateReport(
-        fit=int(stored[records.DECK]["seed"]),
+        fit=records.fit_of(stored),
         shared_calls=records.calls_made(records.batches(stored, records.TRAINING).values()),
         calls=records.calls_made(batches),
         force_residual=float(model["force_residual"]),

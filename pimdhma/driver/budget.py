@@ -82,7 +82,7 @@ class Standing(NamedTuple):
 
     report: SurrogateReport
     targets: dict[str, float]
-    calls_for_a_ring: float
+    ring_calls: Ints  # what each of the next rings would cost, in a pattern that repeats
 
 
 def _rings_for_targets(point: Standing) -> float:
@@ -100,27 +100,25 @@ def _merits(points: Sequence[Standing]) -> Floats:
     errors = np.array([[each.report.errors.get(name, 0.0) for name in _JUDGED] for each in points])
     scatters = np.nan_to_num(errors) * np.sqrt([[each.report.rings] for each in points])
     sizes = (scatters / np.maximum(scatters.mean(axis=0), 1e-300)).sum(axis=1) + 1e-9
-    return np.asarray((sizes / [each.calls_for_a_ring for each in points]) ** (2 / 3))
+    return np.asarray((sizes / [each.ring_calls.mean() for each in points]) ** (2 / 3))
 
 
 def further_calls(points: Sequence[Standing], left: int) -> Ints:
     """For each point, in the next batch. Those with targets get what they seem to need; others share it all."""
-    costs, rings = (
-        np.array([each.calls_for_a_ring for each in points]),
-        np.array([each.report.rings for each in points]),
-    )
+    rings = np.array([each.report.rings for each in points])
     wanted = np.array([np.inf if not each.targets else _rings_for_targets(each) for each in points])
     wanted[rings < FEWEST_RINGS] = SOUND_RINGS
     merits = np.where(np.isfinite(wanted), wanted, _merits(points))
-    added = np.zeros(len(points), int)
+    added, calls = np.zeros((2, len(points)), int)
     # One ring at a time: first to those that have too few for a sound error bar, and then to the one furthest behind.
     while True:
-        have, calls = rings + added, np.ceil(added * costs)
-        can = (have < wanted) & (np.ceil((added + 1) * costs) - calls <= left - calls.sum())
+        have = rings + added
+        costs = np.array(
+            [each.ring_calls[more % len(each.ring_calls)] for each, more in zip(points, added, strict=True)]
+        )
+        can = (have < wanted) & (costs <= left - calls.sum())
         if not can.any():
-            break
+            return np.asarray(calls)
         is_short = can & (have < SOUND_RINGS)
-        added[
-            (np.where(is_short, have, np.inf) if is_short.any() else np.where(can, have / merits, np.inf)).argmin()
-        ] += 1
-    return np.asarray(np.ceil(added * costs), int)
+        chosen = (np.where(is_short, have, np.inf) if is_short.any() else np.where(can, have / merits, np.inf)).argmin()
+        added[chosen], calls[chosen] = added[chosen] + 1, calls[chosen] + costs[chosen]

@@ -2,11 +2,12 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import RunError, Waiting
 from pimdhma.common.messages import log, plural
 from pimdhma.deck.deck import Deck
@@ -14,7 +15,7 @@ from pimdhma.driver.options import Options
 from pimdhma.forces.batches import Answer, Call
 from pimdhma.forces.connect import started_pool
 from pimdhma.forces.files import FolderAnswerer
-from pimdhma.forces.files_warnings import facts_warnings
+from pimdhma.forces.files_warnings import facts_warnings, job_list
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.source import NO_VIRIAL, Declined
 from pimdhma.storage import surrogate_records as records
@@ -22,6 +23,7 @@ from pimdhma.storage.journal import Journal, Record, as_text
 from pimdhma.system.structure import Structure
 
 _TRIES_IN_A_START, _MOST_TRIES = 2, 3
+_MOST_IN_A_ROW = 3  # Then the source is at fault, and not the configurations.
 
 
 class TrueForces:
@@ -117,7 +119,19 @@ class Ledger:
         answers |= {call.number: answer for call in self._open_calls() if (answer := self._answer(call))}
         return facts_warnings(answers)
 
+    def _virials(self) -> Iterator[Floats]:
+        """Of each answer or batch of answers."""
+        return (each[name] for each in self.journal.values() for name in ("virial", "virials") if name in each)
+
+    @property
+    def has_answers(self) -> bool:
+        return next(self._virials(), None) is not None
+
     def _store(self, call: Call, answer: Answer) -> None:
+        lacks_stress = np.isfinite(answer.energy) and not np.isfinite(answer.virial).all()
+        if lacks_stress and any(np.isfinite(each).any() for each in self._virials()):
+            self.journal.put(f"failures {call.number}", {"count": np.array(self._failures(call) + 1)})
+            raise RunError("this run began with a stress, and the forces now come without one; switch it on again")
         record = {"energy": np.array(answer.energy), "forces": answer.forces, "virial": answer.virial}
         self.journal.put(f"answer {call.number}", record | {"facts": as_text(dict(answer.facts))})
 
@@ -127,12 +141,18 @@ class Ledger:
     def _from_pool(self, calls: Sequence[Call]) -> None:
         """A call that fails is tried again at once. The last calls of a batch pay for that if the budget cannot."""
         queue, room, tries = deque(calls), self.budget - self.spent, dict[int, int]()
-        has_worked, fault = self.spent > 0, None
+        failed: dict[int, RunError] = {}
+        in_a_row = 0  # calls that have failed for good since the last answer
 
         def take() -> Call | None:
             nonlocal room
-            # After a stop or a fault, the calls that are under way still come in.
-            if not queue or room <= 0 or fault or self.forces.stop.reason:
+            # After a stop, the calls that are under way still come in.
+            if (
+                not queue
+                or room <= 0
+                or in_a_row >= (_MOST_IN_A_ROW if self.has_answers else 1)
+                or self.forces.stop.reason
+            ):
                 return None
             room -= 1
             return queue.popleft()
@@ -140,28 +160,31 @@ class Ledger:
         for call, found in self.forces.pool.one_by_one(take):
             if isinstance(found, Answer):
                 self._store(call, found)
-                has_worked = True
+                in_a_row = 0
                 continue
             self.forces.stop.check()  # The signal may be what ended the call.
-            if not has_worked:  # The fault is in the set-up, and not in this configuration.
-                raise found
             failures, tries[call.number] = self._failures(call) + 1, tries.get(call.number, 0) + 1
             self.journal.put(f"failures {call.number}", {"count": np.array(failures)})
+            is_ready = isinstance(found, Declined)  # for another call
             if failures >= _MOST_TRIES:
                 self._store_none(call, {"failed": str(found)})
-            elif isinstance(found, Declined) and tries[call.number] < _TRIES_IN_A_START:
+            elif is_ready and tries[call.number] < _TRIES_IN_A_START:
                 log.info(f"True force call {call.number} failed, and is tried again: {found}")
                 queue.appendleft(call)
                 continue
-            if failures < _MOST_TRIES or not isinstance(found, Declined):
-                fault = RunError(
-                    f"true force call {call.number} failed: {found}. Every answer is saved, so run the same command "
-                    f"again to go on. A call that has failed {_MOST_TRIES} times is given up, and the result says so"
-                )
-                if not isinstance(found, Declined):  # The source is not ready for another.
-                    break
-        if fault:
-            raise fault
+            if failures < _MOST_TRIES or not is_ready:
+                failed[call.number], in_a_row = found, in_a_row + 1
+            if not is_ready:
+                break
+        if failed:
+            first = next(iter(failed.values()))
+            if not self.has_answers:
+                raise first
+            raise RunError(
+                f"{plural(len(failed), 'true force call')} failed ({job_list(failed)}): {first}. Every answer is "
+                f"saved, so run the same command again to go on. A call that has failed {_MOST_TRIES} times is given "
+                "up, and the result says so"
+            )
         if queue and room > 0:
             self.forces.stop.check()
         for call in queue:

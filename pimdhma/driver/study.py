@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError, PimdhmaError, RunError, Stopped
-from pimdhma.common.messages import log, said_once
+from pimdhma.common.messages import log, plural, said_once
 from pimdhma.deck.load import Sweep
 from pimdhma.deck.sweep import Point, model_of
 from pimdhma.driver.job import is_finished, run_job
@@ -132,7 +132,9 @@ def run_in_workers(jobs: Sequence[Job], tasks: Sequence[Task], options: Options)
             workers = [stack.enter_context(contextlib.closing(LocalWorker(cores))) for _ in range(count)]
         if not has_surrogate and any(job.deck.kind == "socket" and not has_own_socket(job.deck) for job in waiting):
             workers = workers[:1]
-        log.info(f"{len(tasks)} points: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time.")
+        log.info(
+            f"{plural(len(tasks), 'point')}: {len(finished)} complete, {len(waiting)} to run, {len(workers)} at a time."
+        )
         failures, stopped = _dispatch(waiting, workers, cores, options, finished, len(tasks))
     lines = said_once([(path.name, str(error)) for path, error in failures], len(tasks))
     summary = "".join(f"\n  {line}" for line in lines)

@@ -16,7 +16,6 @@ from pimdhma.driver.options import Job
 from pimdhma.driver.resume import continued_deck
 from pimdhma.driver.surrogate_point import surrogate_method, surrogate_of, surrogate_plan
 from pimdhma.methods.hmc import rings
-from pimdhma.methods.hmc.action import Action
 from pimdhma.methods.hmc.method import PhononHmc
 from pimdhma.methods.hmc.plan import HmcPlan
 from pimdhma.parallel.lock import in_turn
@@ -31,8 +30,8 @@ from pimdhma.surrogate.correction import taylor_series
 from pimdhma.surrogate.coverage import HOLE, overshoots
 
 _SHORTEST_STEP, _LONGEST_STEP = 0.02, 0.06  # in ln β; noisy forces need the longer, and exact ones gain by the shorter
+_MOVES_BETWEEN = (4, 100)
 _FORCE_SCALE = 0.5  # eV/Å, of a thermal force
-_LEAST_SHARE = 0.06
 _DIVISION = (
     "division"  # the record of how the next batch is divided, so that a kill while it is drawn up changes nothing
 )
@@ -56,6 +55,14 @@ def _opened(job: Job, stop: Stop) -> Iterator[_Point]:
         yield _Point(output, plan, method)
 
 
+def _moves_between(output: Output) -> int:
+    """Enough for a chain to forget its last ring, as the slowest of the run's monitors has it."""
+    run = summarise(output)
+    monitors = run.chain_report.monitors.values() if run.chain_report else ()
+    fewest = min((each.independent for each in monitors), default=run.steps)
+    return int(np.clip(math.ceil(2 * run.steps / fewest), *_MOVES_BETWEEN))
+
+
 def _request(point: _Point, calls: int, batch: int, earlier_rings: int) -> Record | None:
     """As many rings as so many calls allow; None if that is none."""
     (sampler, tuning, groups), stored, plan = point.method.production, point.output.surrogate, point.plan
@@ -65,19 +72,21 @@ def _request(point: _Point, calls: int, batch: int, earlier_rings: int) -> Recor
         return None
     surrogate, structure = surrogate_of(stored), sampler.action.structure
 
-    def refuse_holes(action: Action, ring: Chains) -> None:
-        moves = (ring.positions[0] / structure.root_masses).reshape(action.beads, -1, 3)
+    def checked(ring: Chains) -> Chains:
+        moves = (ring.positions[0] / structure.root_masses).reshape(sampler.action.beads, -1, 3)
         if overshoots(surrogate, structure, np.eye(3), moves).max() > HOLE:
             raise TrajectoryError(
                 "a chain on the surrogate has bonds far outside those that it was fitted to, so it may be in a hole, "
                 "and no true force call is spent on it. Run afresh with a larger surrogate.calls or another run.seed, "
                 "or lower state.temperature"
             )
+        return ring
 
     noise = math.inf if plan.deck.kind == "files" else float(stored[records.MODEL]["force_noise"])
     step = float(np.clip(4 * math.sqrt(noise / _FORCE_SCALE), _SHORTEST_STEP, _LONGEST_STEP))
     random = np.random.default_rng([plan.settings.seed, batch])
-    picked = rings.pick(sampler, tuning, groups, sent, step, random, batch, refuse_holes)
+    fresh = rings.fresh_rings(sampler, tuning, groups, batch, _moves_between(point.output))
+    picked = rings.pick(sampler, tuning, map(checked, fresh), sent, step, random)
     flat = {
         "supercells": picked.supercells.reshape(-1, 3, 3),
         "positions": picked.positions.reshape(-1, structure.atoms, 3),
@@ -185,23 +194,22 @@ class Corrections:
         with open_output(self._jobs[name].path) as output:
             report = summarise(output).chain_report
         assert report and report.surrogate
-        own, plan = self._own(name).values(), self._plans[name]
-        rings_sent = sum(len(each["actions"]) for each in own)
-        beads = sum(len(each["owners"]) for each in own) / rings_sent if own else 2
-        return budget.Standing(report.surrogate, plan.deck.targets, beads * budget.calls_for_a_bead(plan))
+        plan, own = self._plans[name], self._own(name).values()
+        sent = np.concatenate([np.bincount(each["owners"]) for each in own]) if own else np.empty(0, int)
+        pattern = np.roll(sent[: rings.PERIOD], -len(sent)) if len(sent) >= rings.PERIOD else np.full(1, 2)
+        return budget.Standing(report.surrogate, plan.deck.targets, pattern * budget.calls_for_a_bead(plan))
 
     def finish(self, names: Sequence[str]) -> None:
         """Further batches for all the points that have not failed, until the targets are met or the budget is spent."""
         while names := [name for name in names if name not in self.failures]:
             if (plan := self._journal.get(_DIVISION)) is None or not plan["calls"].size:
                 left = self._ledger.budget - self._ledger.promised
-                # What rounding leaves of a budget is not worth another batch.
-                if left < _LEAST_SHARE * self._ledger.budget and all(map(self._own, names)):
-                    return
                 calls = budget.further_calls([self._standing(name) for name in names], left)
                 wanted = {
                     name: [int(each), len(self._own(name))] for name, each in zip(names, calls, strict=True) if each
                 }
+                if not wanted:
+                    return
                 self._journal.put(_DIVISION, plan := {"calls": as_text(wanted)})
             division = records.text_of(plan["calls"])
             before = sum(batches for _, batches in division.values())

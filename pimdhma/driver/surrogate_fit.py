@@ -1,5 +1,6 @@
 """The stage that all the points of a deck with a surrogate share: its true calls for training, and its fit."""
 
+import json
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -32,6 +33,13 @@ def _request(structure: Structure, batch: Batch) -> Record:
         "supercells": structure.supercell @ deformations,
         "positions": structure.sites[structure.user_order] @ deformations + displacements,
     }
+
+
+def state_digest(plan: HmcPlan) -> str:
+    """Equal for two points if the start and the correction of one would serve the other."""
+    deck, parameters = plan.deck, plan.parameters
+    state = [deck.meaning(f"state.{name}") for name in ("temperature", "pressure", "classical", "beads")]
+    return json.dumps([state, plan.system.structure.masses.round(6).tolist(), parameters.strains, parameters.pairs])
 
 
 def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed: int) -> None:
@@ -84,7 +92,10 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
     for name, identity in identities.items():
         start = starts[identity]
         record = {"deformation": start.deformation, "centre": start.centre, "hessian": start.hessian}
-        journal.put(records.start_name(name), record | {"fault": as_text(start.fault)})
+        journal.put(
+            records.start_name(name),
+            record | {"fault": as_text(start.fault), "state": as_text(state_digest(plans[name]))},
+        )
     facts = {
         "has_stress": np.array(has_stress),
         "force_noise": np.array(found.force_noise),
@@ -93,7 +104,7 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
     journal.put(records.MODEL, found.surrogate.to_arrays() | facts)
     log.info(
         f"Fitted the surrogate to {plural(len(found.calls.energies), 'true force call')}. On calls that were left out, "
-        f"it misses the forces by {found.surrogate.force_residual:.1%}."
+        f"it misses the forces by {100 * found.surrogate.force_residual:.2g}%."
     )
     for warning in found.warnings:
         log.warning(f"Warning: {warning}")

@@ -5,28 +5,43 @@ Its journal holds what no output has yet. It goes when the deck is finished, and
 
 import contextlib
 import secrets
+import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pimdhma.common.errors import InputError, TrajectoryError
-from pimdhma.common.messages import log
-from pimdhma.driver.budget import shared_plans
+from pimdhma.common.messages import log, plural
+from pimdhma.driver.budget import least_for_correction, shared_plans
 from pimdhma.driver.job import check_output, is_finished
 from pimdhma.driver.ledger import Ledger, TrueForces
 from pimdhma.driver.options import Job, Options
 from pimdhma.driver.set_up import forces_identity
 from pimdhma.driver.study import SweepFailed
 from pimdhma.driver.surrogate_correction import Corrections
-from pimdhma.driver.surrogate_fit import fit
-from pimdhma.parallel.lock import exclusive, in_turn
+from pimdhma.driver.surrogate_fit import fit, state_digest
+from pimdhma.parallel.lock import companion, exclusive, in_turn
 from pimdhma.sampling.layout import Status
 from pimdhma.storage import surrogate_records as records
 from pimdhma.storage.journal import Journal, as_text
 from pimdhma.storage.reader import open_output
+
+
+@contextlib.contextmanager
+def _given_up(paths: Sequence[Path]) -> Iterator[None]:
+    """Removes these files, unless what follows ends in bad input, which must cost nothing."""
+    aside = {path: path.replace(companion(path, "replaced")) for path in paths if path.exists()}
+    try:
+        yield
+    except InputError:
+        for path in list(aside):
+            aside.pop(path).replace(path)
+        raise
+    finally:
+        for path in aside.values():
+            path.unlink()
 
 
 class SurrogateRun:
@@ -38,9 +53,9 @@ class SurrogateRun:
         with options.stop.at_once():
             self._plans = dict(zip(self._jobs, shared_plans([job.deck for job in self._jobs.values()]), strict=True))
         self._structure = next(iter(self._plans.values())).system.structure
-        beside = first.path.with_name
-        self._path = self._folder / "surrogate.calls" if self._folder else beside(f"{first.path.stem}.calls")
-        jobs_folder = self._folder / "jobs" if self._folder else beside(f"{first.path.stem}-jobs")
+        beside, stem = first.path.with_name, first.path.name.removesuffix(".h5")
+        self._path = self._folder / "surrogate.calls" if self._folder else beside(f"{stem}.calls")
+        jobs_folder = self._folder / "jobs" if self._folder else beside(f"{stem}-jobs")
         self._forces = TrueForces(first.deck, self._structure, jobs_folder, options, stack)
 
     def _name(self, job: Job) -> str:
@@ -53,21 +68,34 @@ class SurrogateRun:
         return "point"
 
     @contextlib.contextmanager
-    def _ledger(self) -> Iterator[Ledger]:
-        """The tasks of a job array take turns. Any other second run is a mistake."""
-        with in_turn(self._path, self._options.stop) if self._folder else exclusive(self._path), threadpool_limits(1):
+    def _ledger(self, afresh: Sequence[Job] = ()) -> Iterator[Ledger]:
+        """The tasks of a job array take turns. Any other second run is a mistake. `afresh` are outputs to give up."""
+        if 0 < len(afresh) < len(self._jobs):
+            raise InputError(
+                "--overwrite with --task would give up the fit that the other tasks share; use another folder"
+            )
+        lock = in_turn(self._path, self._options.stop) if self._folder else exclusive(self._path)
+        with lock, threadpool_limits(1), _given_up([self._path, *(job.path for job in afresh)] if afresh else []):
             journal = Journal(self._path)
-            if records.MODEL not in journal and not self._options.overwrite:
+            if records.MODEL not in journal and not afresh:
                 self._restore(journal)
             yield Ledger(journal, self._forces, self._deck["surrogate.calls"])
 
     def _restore(self, journal: Journal) -> None:
-        # The model comes last, since it is the sign that all is there.
-        paths = sorted(self._folder.glob("*.h5")) if self._folder else [job.path for job in self._jobs.values()]
+        """From the deck's own outputs, and any others in a sweep's folder that share their fit."""
+        own = [job.path for job in self._jobs.values() if job.path.exists()]
         found: dict[str, records.Record] = {}
-        for path in filter(Path.exists, paths):
+        others = sorted(set(self._folder.glob("*.h5")) - set(own)) if self._folder else []
+        for path in own + others if own or not journal else ():
             with open_output(path) as output:
-                found |= output.surrogate
+                stored = output.surrogate
+            if stored and (not found or records.fit_of(stored) == records.fit_of(found)):
+                found |= stored
+            elif path in own:
+                raise InputError(
+                    f"{path} rests on another fit than the sweep's other points; move it away, or use --overwrite"
+                )
+        # The model comes last, since it is the sign that all is there.
         for name in sorted(found, key=lambda name: name == records.MODEL):
             journal.put(name, found[name])
 
@@ -75,21 +103,22 @@ class SurrogateRun:
         """What the calls are for. Refuses those of another crystal or of other forces."""
         journal, identity = ledger.journal, forces_identity(next(iter(self._plans.values())).deck, self._deck.point)
         is_ours = records.DECK in journal and records.text_of(journal[records.DECK]["identity"]) == identity
-        if not (ledger.spent or (is_ours and self._forces.folders)):  # Nothing is at stake, and no job is out.
+        if not (ledger.has_answers or (is_ours and self._forces.folders)):  # Nothing is at stake, and no job is out.
             journal.remove()
         if not journal:
-            seed = (
-                secrets.randbits(53)
-                if self._deck["run.seed"] is None
-                else next(iter(self._jobs.values())).deck["run.seed"]
-            )
-            journal.put(
-                records.DECK, {"identity": as_text(identity), "seed": np.array(seed), "cell": self._structure.cell}
-            )
-        elif not is_ours:
+            seed = next(iter(self._jobs.values())).deck["run.seed"]
+            about = {"identity": as_text(identity), "cell": self._structure.cell, "began": np.array(time.time_ns())}
+            journal.put(records.DECK, about | {"seed": np.array(secrets.randbits(53) if seed is None else seed)})
+        # An output has the last word on its own state, and has been asked.
+        starts = {
+            name: journal.get(records.start_name(name)) for name, job in self._jobs.items() if not job.path.exists()
+        }
+        states = {name: records.text_of(start["state"]) for name, start in starts.items() if start}
+        is_other_state = any(state != state_digest(self._plans[name]) for name, state in states.items())
+        if is_other_state or records.text_of(journal[records.DECK]["identity"]) != identity:
             raise InputError(
-                f"{self._path} holds true force calls for another [model]. Restore the deck, choose another output "
-                "with -o, or give those calls up with --overwrite"
+                f"{self._path} holds true force calls for another {'state' if is_other_state else '[model]'}. Restore "
+                "the deck, choose another output with -o, or give those calls up with --overwrite"
             )
         return journal[records.DECK]
 
@@ -99,12 +128,12 @@ class SurrogateRun:
             check_output(job.path)
             if not self._options.overwrite:
                 is_finished(job.deck, job.path)  # No call is spent on a deck that its outputs refuse.
-        with self._ledger() as ledger:
+        with self._ledger(afresh=chosen if self._options.overwrite else ()) as ledger:
             journal = ledger.journal
-            if self._options.overwrite:
-                self._start_afresh(journal, chosen)
             about = self._deck_record(ledger)
             names = [records.start_name(name) for name in self._jobs]
+            if records.MODEL in journal:
+                self._check_room(ledger)
             if not all(name in journal for name in (records.MODEL, *names)):
                 structure = self._structure
                 if not np.array_equal(structure.cell, about["cell"]):  # A sweep over the density has gained a point.
@@ -122,20 +151,19 @@ class SurrogateRun:
         found = []
         for job in chosen:
             start = records.start_name(self._name(job))
-            is_seeded = "run.seed" in job.deck or (job.path.exists() and not self._options.overwrite)
+            is_seeded = "run.seed" in job.deck or job.path.exists()
             deck = job.deck if is_seeded else job.deck.updated({"run.seed": int(about["seed"])})
             found.append(job._replace(deck=deck, surrogate=shared | {start: journal[start]}))
         return found
 
-    def _start_afresh(self, journal: Journal, chosen: Sequence[Job]) -> None:
-        if len(chosen) < len(self._jobs):
+    def _check_room(self, ledger: Ledger) -> None:
+        """For the points that have been added to a sweep."""
+        new = [plan for name, plan in self._plans.items() if records.start_name(name) not in ledger.journal]
+        if new and (least := ledger.promised + sum(map(least_for_correction, new))) > ledger.budget:
             raise InputError(
-                "--overwrite with --task would give up the fit that the other tasks share; use another folder"
+                f"surrogate.calls = {ledger.budget} is too few: {ledger.promised} are spent, so that with "
+                f"{plural(len(new), 'new point')} the least that would do is {least}"
             )
-        journal.remove()
-        for job in chosen:  # Or a later start would take them for this run's.
-            job.path.unlink(missing_ok=True)
-        self._options = replace(self._options, overwrite=False)
 
     def _has_ended(self, name: str, journal: Journal) -> bool:
         """Whether this point's sampling has failed, or cannot begin."""
@@ -162,7 +190,7 @@ class SurrogateRun:
             if is_whole:
                 corrections.finish(sampled)
                 log.info(f"Made {ledger.spent} of the {ledger.budget} true force calls.")
-                if sampled and not failure and not corrections.failures:
+                if len(sampled) == len(self._jobs) and not corrections.failures:
                     ledger.journal.remove()
         if failure:
             raise failure

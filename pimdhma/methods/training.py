@@ -16,7 +16,6 @@ import scipy.linalg
 from pimdhma.common import units
 from pimdhma.common.arrays import Floats, Ints
 from pimdhma.common.errors import InputError, RunError
-from pimdhma.common.messages import plural
 from pimdhma.methods import training_checks as checks
 from pimdhma.methods.training_survey import Samples, Seen, State, Survey, logarithmic_strains
 from pimdhma.surrogate.calls import Calls
@@ -348,7 +347,7 @@ def train(
     now, warnings = _without_holes(trainer, now, batches, degrees)
     if failed := len(calls.energies) - len(calls.answered().energies):
         warnings.append(
-            f"failed-training-calls: {plural(failed, 'call')} of {len(calls.energies)} failed, and are left out. "
+            f"failed-training-calls: the fit does without {failed} of its {len(calls.energies)} calls, which failed. "
             "Mend: find why, since the correction needs answers at configurations like these."
         )
     starts = []

@@ -25,7 +25,8 @@ _SHEAR = 0.006 * np.array([[0.5, 1, 0], [1, 0, -1], [0, -1, -0.5]])  # unlike it
 
 _SAME_FORCES = 0.05  # of the forces that the rattle causes; a DFT grid alone breaks the symmetry by up to 0.02
 # Mismatches over the signal: a warning past the first, and an error past the second. No mistaken unit is nearer to 1.
-_WORK_TOLERANCES, _STRESS_TOLERANCES = (0.03, 0.25), (0.1, 0.3)
+_WORK_TOLERANCES, _STRESS_TOLERANCES = (0.03, 0.25), (0.03, 0.3)
+_SAME_SLOPE = 0.1
 _SINGLE_PRECISION = 2e-7
 
 
@@ -63,6 +64,8 @@ def check_configurations(
     furthest = (structure.sites @ np.linalg.inv(structure.supercell)).argmax(axis=0)
     if min(structure.repeats) == 1:
         np.subtract.at(moves[_MOVED], furthest, structure.supercell)
+    if not (dilated or sheared):  # These two would only repeat a call.
+        moves[[_BACK, _FORTH]] = 1.3 * rattles(structure, 2, random)
     deformations[[_BACK, _FORTH]] += np.multiply.outer([-1, 1], dilated * _DILATION + sheared * _SHEAR)
     return deformations, moves @ deformations
 
@@ -145,7 +148,7 @@ class _Checks:
         mismatch = abs(change - work) - self._slack
         finding = f"the energy changes by {change:.4g} eV where the forces imply {work:.4g} eV"
         if mismatch > _WORK_TOLERANCES[1] * signal:
-            mend = "Look for a wrong unit or sign, a term that only one of them has, or a cutoff that is not smooth"
+            mend = "Look for a wrong unit or sign, a term that only one of them has, or a cutoff that is not shifted"
             raise _refusal("forces match the change in energy", finding, mend)
         if mismatch > _WORK_TOLERANCES[0] * signal:
             mend = "use a cutoff that is smooth, tighten the convergence, and take the energy that matches the forces"
@@ -174,9 +177,12 @@ class _Checks:
         found, implied = self._under_strain()
         mismatches = (abs(found - implied) - 2 * self._slack) / abs(found)  # NaN without a stress
         finding = f"under strain the energy curves by {found[1]:.3g} eV where the stress implies {implied[1]:.3g} eV"
-        slope_agrees = abs(found[0] - implied[0]) < _STRESS_TOLERANCES[0] * (abs(found[0]) - abs(found[1]))
+        slope_agrees = abs(found[0] - implied[0]) < _SAME_SLOPE * (abs(found[0]) - abs(found[1]))
         if mismatches[1] > _STRESS_TOLERANCES[1] and not slope_agrees:
-            mend = "Mend its sign, unit or order of components, or set model.stress = false to do without a pressure"
+            mend = (
+                "If the energy jumps at a cutoff, make that smooth (in LAMMPS, `pair_modify shift yes`). Otherwise "
+                "mend the stress's sign, unit or order of components, or set model.stress = false to do without it"
+            )
             raise _refusal("stress matches the change in energy", finding, mend)
         if mismatches[1] > _STRESS_TOLERANCES[0]:
             mend = "use a smooth cutoff or more plane waves, and look for a wrong factor in the stress"

@@ -67,12 +67,13 @@ def notes(results: Sequence[Result]) -> list[str]:
             "Bulk values: corrected for the size by the fitted harmonic crystal. The anharmonic size error remains."
         )
     if fitted := [result["surrogate"] for result in results if "surrogate" in result]:
-        residuals = dict.fromkeys(f"{pick(each['force_residual'] for each in fitted):.1%}" for pick in (min, max))
+        residuals = dict.fromkeys(
+            f"{100 * pick(each['force_residual'] for each in fitted):.2g}%" for pick in (min, max)
+        )
         found.append(
             f"Surrogate: fitted to {fitted[0]['shared_calls']} true force calls, it misses the forces by "
-            f"{' to '.join(residuals)}. The values are corrected to the true\nforces with "
-            f"{sum(each['calls'] for each in fitted)} more. The harmonic values, the displacement tensors and any size "
-            "correction rest on the surrogate alone."
+            f"{' to '.join(residuals)}. Its correction has taken {sum(each['calls'] for each in fitted)} more.\n"
+            "The harmonic values, the displacement tensors and any size correction rest on the surrogate alone."
         )
     if any(map(_is_short_of_moves, results)):
         found.append(

@@ -23,6 +23,11 @@ def text_of(array: np.ndarray) -> Any:
     return json.loads(array.tobytes())
 
 
+def fit_of(records: Records) -> int:
+    """A number that tells one fit from another. It is the time at which its first batch was drawn up."""
+    return int(records[DECK].get("began", records[DECK]["seed"]))
+
+
 def training_name(batch: int) -> str:
     return f"{TRAINING} {batch}"
 

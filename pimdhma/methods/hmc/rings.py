@@ -1,7 +1,7 @@
 """Picks the beads of a surrogate's rings that go to the true forces, with what turns the answers into derivatives."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from pimdhma.methods.hmc.stencil import Estimator
 from pimdhma.sampling.state import Chains, Tuning
 from pimdhma.surrogate.correction import displaced_parameters
 
-_MOVES_BETWEEN = 4  # between two rings of one chain
+PERIOD = 3  # rings, after which `beads_to_send` repeats
 _FIRST_ROUND, _ROUNDS_APART = 1 << 40, 1 << 20  # The random numbers of a batch are those of rounds that no run reaches.
 _STRAIN_OVER_BETA = 1 / 15  # of their steps
 _ALIKE_BEADS = 0.6  # the centroid's share of the displacements' variance
@@ -43,13 +43,14 @@ def beads_to_send(action: Action, ring_numbers: Ints) -> Ints:
     if action.beads == 1:
         return np.ones(len(ring_numbers), int)
     are_alike = action.variance[:, 0].sum() > _ALIKE_BEADS * action.variance.sum()
-    return 1 + (ring_numbers % (3 if are_alike else 1) == 0)
+    return 1 + (ring_numbers % (PERIOD if are_alike else 1) == 0)
 
 
-def _fresh_rings(sampler: Sampler, tuning: Tuning, groups: Sequence[Group], batch: int) -> Iterator[Chains]:
+def fresh_rings(sampler: Sampler, tuning: Tuning, groups: Sequence[Group], batch: int, moves: int) -> Iterator[Chains]:
+    """One at a time, from chains in equilibrium that make so many `moves` before each. Each batch has its own."""
     rounds, groups = itertools.count(_FIRST_ROUND + batch * _ROUNDS_APART), list(groups)
     for index in itertools.cycle(range(len(groups))):
-        for number in itertools.islice(rounds, _MOVES_BETWEEN):
+        for number in itertools.islice(rounds, moves):
             groups[index] = Group(groups[index].first, sampler.move(groups[index], number, tuning.kicks).chains)
         yield from (groups[index].chains[chain : chain + 1] for chain in range(len(groups[index].chains)))
 
@@ -83,17 +84,12 @@ def _call(action: Action, ring: Chains, velocities: list[Floats], bead: int) -> 
 def pick(
     sampler: Sampler,
     tuning: Tuning,
-    groups: Sequence[Group],
+    rings: Iterator[Chains],
     sent: Ints,
     step: float,
     random: np.random.Generator,
-    batch: int,
-    check: Callable[[Action, Chains], None],
 ) -> Picked:
-    """From chains in equilibrium, as many rings as there are entries in `sent`, the `beads_to_send`.
-
-    `step` is that in ln β. The rings of different batches are independent. `check` sees each before it is used.
-    """
+    """From as many of the `rings` as there are entries in `sent`, the `beads_to_send`. `step` is that in ln β."""
     action, stencil, multiples = sampler.action, sampler.stencil(tuning.force_noise), tuning.first_multiples[0]
     parameters = action.setting.parameters
     estimator, displaced = (
@@ -102,8 +98,7 @@ def pick(
     )
     mappings: dict[tuple[int, float], Mapping] = {}
     actions, steps, beads = [], [], []
-    for count, ring in zip(sent, _fresh_rings(sampler, tuning, groups, batch), strict=False):
-        check(action, ring)
+    for count, ring in zip(sent, rings, strict=False):
         actions.append(estimator.sample(stencil.centre(ring))[: len(parameters.derivatives) - 1, 0])
         velocities = _velocities(sampler.mapping, ring, multiples)
         for bead in random.choice(action.beads, count, replace=False):
