@@ -194,3 +194,13 @@ def test_no_mend_advises_what_the_deck_has():
     assert advice() == {"shift yes", "table 0", "0.02 Å"}
     assert advice("pair_modify mix geometric table 0", difference_step="0.02 Å") == {"shift yes", "0.04 Å"}
     assert advice("pair_modify shift  yes", difference_step="0.04 Å") == {"table 0"}
+
+
+def test_a_doubtful_gap_and_cells_across_the_vacuum_are_named():
+    keys = deck(kind="lammps", commands=["pair_style eam", "pair_coeff 1 1 Cu_u3.eam"], structure="slab.extxyz")
+    keys |= deck(temperature="300 K", method="phonon-hmc", steps=8)
+    ase.build.fcc111("Cu", (1, 1, 3), a=3.6, vacuum=2.55, periodic=True).write("slab.extxyz")
+    assert "wide-gap" in codes(pimdhma.check(keys | deck(cells=[3, 3, 1], allow_unstable=True)))
+    ase.build.fcc111("Cu", (1, 1, 3), a=3.6, vacuum=5, periodic=True).write("slab.extxyz")
+    with pytest.raises(pimdhma.InputError, match=r"across their vacuum.*cells = \[3, 3, 1\]"):
+        pimdhma.check(keys | deck(cells=3))

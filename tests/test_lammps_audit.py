@@ -311,3 +311,28 @@ def test_a_subclass_of_ases_wrapper_finds_the_packaged_potentials(monkeypatch):
     keys = keys_for(SILICON, None, kind="ase", calculator="mine:Silicon", steps=2)
     result = pimdhma.run(keys | deck(**{"model.calculator_options.lmpcmds": SW}), "a.h5")
     assert result["estimators"]["cvir"]["energy"]["mean"] == pytest.approx(-4.25, abs=0.1)
+
+
+def test_a_cutoff_that_only_thermal_motion_reaches_is_named_too():
+    argon = ase.build.bulk("Ar", a=5.27, cubic=True), ["pair_style lj/cut 5.55", "pair_coeff * * 0.0103 3.4"]
+    assert warnings_of(*argon, temperature="60 K", classical=True).startswith("energy-jumps: at this temperature")
+    assert not warnings_of(*argon, temperature="1 K", classical=True)
+
+
+def test_a_data_file_keeps_its_style_its_charges_and_its_units():
+    box = "".join(f"0 4.1 {axis}lo {axis}hi\n" for axis in "xyz")
+    Path("salt.data").write_text(
+        f"units = real\n\n2 atoms\n2 atom types\n{box}\nMasses\n\n1 35.45\n2 132.905\n\n"
+        "Pair Coeffs # lj/cut\n\n1 0.1 4.0\n2 0.1 3.6\n\nAtoms # charge\n\n1 1 -1 0 0 0\n2 2 1 2.05 2.05 2.05\n"
+    )
+    keys = deck(kind="lammps", structure="salt.data", cells=2, temperature="50 K", classical=True, steps=8, seed=1)
+    sound = ["pair_style lj/cut/coul/dsf 0.3 6", "pair_modify shift yes"]
+    for commands, words in (
+        (["pair_style lj/class2 6"], "coefficients for pair_style lj/cut"),
+        ([*sound, "set type 1 charge 1", "set type 2 charge -1"], "reverse the sign"),
+    ):
+        with pytest.raises(pimdhma.InputError, match=words):
+            pimdhma.check(keys | deck(commands=commands))
+    pimdhma.run(keys | deck(commands=sound, method="phonon-hmc", allow_unstable=True), "a.h5")
+    pimdhma.export("a.h5", structure="mean.data")
+    assert "units = real" in Path("mean.data").read_text()

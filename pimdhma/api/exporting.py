@@ -18,6 +18,7 @@ from pimdhma.common import units
 from pimdhma.common.errors import InputError
 from pimdhma.deck.key import HMC
 from pimdhma.driver.inputs import PathLike, output_files
+from pimdhma.forces.lammps_input import lammps_input
 from pimdhma.formats.cell_files import format_for, write_cell
 from pimdhma.formats.phonopy_file import supercell_mesh, write_phonopy
 from pimdhma.storage.reader import looks_like_hdf5, open_output
@@ -87,8 +88,11 @@ def _export_crystal(
     warnings = list(run_warnings(run))
     if structure is not None and format is not None:
         at_state = sampled.deformed(np.linalg.inv(fitted.reference.deformation) @ run.chain_report.deformation)
+        lammps_units = "metal" if run.deck.physical else "lj"
+        if run.deck.kind == "lammps":
+            lammps_units = lammps_input(run.deck, fitted.given).units
         with _replacing(Path(structure)) as draft:
-            warnings += write_cell(draft, at_state.as_given(), format, run.deck.physical)
+            warnings += write_cell(draft, at_state.as_given(), format, lammps_units)
     if phonopy is not None:
         with _replacing(Path(phonopy)) as draft:
             write_phonopy(draft, sampled, fitted.reference.hessian)

@@ -11,7 +11,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.system.lattice import reduction
 from pimdhma.system.pairs import nearest_distances
 from pimdhma.system.structure import Structure
-from pimdhma.system.vacuum import periodic_directions
+from pimdhma.system.vacuum import WIDEST_CONTACT, has_wide_gap, periodic_directions
 
 _SHAPES = ("a molecule or cluster", "a wire", "a sheet or slab")  # by the number of periodic directions
 _FREE = ("", "along the wire", "in the plane")
@@ -46,7 +46,15 @@ def geometry_warnings(structure: Structure, physical: bool) -> tuple[str, ...]:
             + f"; any lattice constants and expansion are those {_FREE[count]}" * bool(count)
             + ". Nothing keeps it from turning, which a long run may see as atoms that leave their sites"
             * turns_freely(structure, physical)
-            + ". Mend: nothing, if that is meant; otherwise check the cell, and that no atoms are missing."
+            + ". F and S count the free motion of the centre of mass through the whole box, so compare them only "
+            "between equal boxes. Mend: nothing, if that is meant; otherwise check the cell, and that no atoms are "
+            "missing."
+        )
+    elif structure.is_crystal and physical and has_wide_gap(structure):
+        found.append(
+            "wide-gap: the atoms are taken for a bulk crystal, although a gap between them is wider than in almost any "
+            "solid. If no force crosses it, V, P, B and the expansion describe that gap. Mend: if it is meant to be "
+            f"vacuum, widen it to more than {WIDEST_CONTACT} A."
         )
     return tuple(filter(None, found))
 

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from pimdhma.builders.geometry import has_vacuum
+from pimdhma.builders.geometry import has_vacuum, solid_directions
 from pimdhma.builders.pair_laws import coarse_table
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
@@ -16,6 +16,7 @@ from pimdhma.harmonic.spectrum import vibration_squares
 from pimdhma.system.pairs import find_bonds, nearest_distances
 from pimdhma.system.structure import Structure
 from pimdhma.system.system import System
+from pimdhma.system.vacuum import lie_in
 
 _OVERLAP = 0.5  # of the mean spacing. Graphite's bonds are 0.69 of it, and only those of molecules are shorter.
 _VOLUMES = (2.0, 130.0)  # Å³ for each atom: from hydrogen at 300 GPa to a little above caesium
@@ -86,8 +87,19 @@ def _likelier_cause(deck: Deck, structure: Structure) -> str | None:
     has_own_volume = from_file and deck.physical and "model.density" not in deck and not in_vacuum
     return (
         (_overlap(deck, structure, spacing) if from_file else None)
+        or (_repeated_across_vacuum(deck, structure) if in_vacuum else None)
         or (None if deck.external else coarse_table(deck, structure))
         or (_odd_volume(structure) if has_own_volume else None)
+    )
+
+
+def _repeated_across_vacuum(deck: Deck, structure: Structure) -> str | None:
+    extends = lie_in(structure.cell, solid_directions(structure, deck.physical))
+    if extends.all() or (np.array(structure.repeats)[~extends] == 1).all():
+        return None
+    return (
+        "model.cells repeats the atoms across their vacuum, where no force holds the copies in place; set "
+        f"model.cells = {np.where(extends, structure.repeats, 1).tolist()}"
     )
 
 

@@ -16,10 +16,14 @@ def _lammps_lacks(deck: Deck, option: str) -> bool:
     return not any(re.match(rf"pair_modify\b.* {option}\b", " ".join(line.split())) for line in lines)
 
 
+def is_unshifted(deck: Deck) -> bool:
+    return _lammps_lacks(deck, "shift (yes|on|true|1)")
+
+
 def smooth_energy(deck: Deck) -> str:
     """For outside forces whose energy jumps."""
     other = "use a potential that goes smoothly to zero at its cutoff"
-    if _lammps_lacks(deck, "shift (yes|on|true|1)"):
+    if is_unshifted(deck):
         return f"add `pair_modify shift yes` to model.commands, in place of any `tail yes`, or {other}"
     if deck.kind == "lammps":
         return f"{other}, and tighten any Coulomb sum or charge equilibration"

@@ -31,6 +31,7 @@ from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
 
+_GAINED_NOTHING = ", but give it more time: it had only just started, and so gained nothing"
 _HOLE = (
     "These were chains on the surrogate, which may have a hole that training missed: if the state should hold, run "
     "afresh with a larger surrogate.calls or another run.seed"
@@ -90,7 +91,10 @@ def _start(job: Job, options: Options, earlier: Output | None, stack: contextlib
         with stop.at_once():
             plan = surrogate_plan(deck, stored, earlier)
     elif deck.external:
-        pool = stack.enter_context(started_pool(deck, system.structure, stop, cores, options.workers))
+        try:
+            pool = stack.enter_context(started_pool(deck, system.structure, stop, cores, options.workers))
+        except Stopped as error:
+            raise Stopped(f"{error}{_GAINED_NOTHING}") from None
         saved_calls = SavedCalls(job, pool, options.overwrite)
         plan = resolve(deck, saved_calls.set_up(deck, system, stop))
         warnings = checked_forces(plan, pool, earlier)
@@ -166,7 +170,7 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options, save
             kind = Stopped if options.stop.reason else RunError
             mend = "run the same command again to go on"
             if options.stop.reason and not has_advanced:
-                mend += ", but give it more time: it had only just started, and so gained nothing"
+                mend += _GAINED_NOTHING
             raise kind(f"{cause}. {where}; {mend}") from None
         options.progress(method.done, target.expected_end())
         if time.monotonic() - archive.saved_at >= plan.deck["run.checkpoint_interval"]:

@@ -133,6 +133,11 @@ class Audit:
         if is_fixed:
             self._check_alike("charges", charges)
             self._check_charges(charges[0])
+            if self._given.has_data_file and (held.charges * self._as_read.charges < 0).any():
+                self._doubt(
+                    "they reverse the sign of charges in the data file, as if the types were in another order",
+                    self._types_mend(),
+                )
         self._check_layers(molecules)
         self.notes.insert(0, self._summary(types[0], charges[0] * is_fixed))
         if self._idle:

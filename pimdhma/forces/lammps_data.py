@@ -6,7 +6,7 @@ import itertools
 import lzma
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ class UnitCell:
     coefficients: Sequence[str] = ()  # whole sections, which no repeat changes
     units: str | None = None
     is_from_file: bool = False
+    # The style that the heading of each section of coefficients names, by the command that sets it.
+    styles: dict[str, str] = field(default_factory=dict)
 
 
 def elements_of(structure: Structure) -> list[str]:
@@ -73,17 +75,20 @@ def read_unit_cell(content: bytes, style: str | None) -> UnitCell | None:
         return None
     title, *lines = text.split("\n")
     sections: dict[str, list[list[str]]] = {"": (rows := [])}
+    styles = {}
     for line in lines:
         content_part, _, comment = line.partition("#")
         # A row may start with a type label, but it holds a number too.
         if (words := content_part.split()) and all(_HEADING_WORD.fullmatch(word) for word in words):
             rows = sections[" ".join(words)] = []
+            if words[1:] == ["Coeffs"] and comment.split():
+                styles[words[0].lower().removesuffix("ij") + "_style"] = comment.split()[0]
             if words == ["Atoms"]:
                 style = next((word for word in comment.split() if word in COLUMNS), style)
         elif words:
             rows.append(words)
     try:
-        return _from_sections(sections, style, title)
+        return replace(_from_sections(sections, style, title), styles=styles)
     except (KeyError, ValueError, IndexError) as error:
         raise InputError(f"model.structure: the data file's sections do not fit together, at {error}") from None
 

@@ -13,7 +13,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.lammps_commands import ENERGY_UNITS, WORD, command_lines, words_of
 from pimdhma.deck.values import show
 from pimdhma.forces.lammps_data import COLUMNS, UnitCell, elements_of, read_unit_cell, supercell_data, typed_by_element
-from pimdhma.forces.lammps_script import NO_ELEMENT, Claim, Script
+from pimdhma.forces.lammps_script import ACCELERATED, NO_ELEMENT, Claim, Script
 from pimdhma.forces.lammps_styles import REAL_PAIRS, uses_molecule_ids
 from pimdhma.forces.source import triangular
 from pimdhma.system.structure import Structure
@@ -53,6 +53,15 @@ def lammps_input(deck: Deck, structure: Structure) -> LammpsInput:
             f"model.structure is in {unit.units} units, by its first line; "
             "it and model.commands must both be in metal units, or both in real units"
         )
+    for command, written in unit.styles.items() if deck["model.verify"] else ():
+        used = script.setting(command) or written
+        is_replaced = script.arguments(command.replace("style", "coeff"))
+        # The Coulomb part of a style takes no coefficient, and so may differ.
+        if not is_replaced and len({ACCELERATED.sub("", each).partition("/coul")[0] for each in (written, used)}) > 1:
+            raise InputError(
+                f"model.structure has coefficients for {command} {written}, and model.commands would use them for "
+                f"{used}; change one of the two. If you are sure of it, set model.verify = false"
+            )
     reduction = _reduction(structure.supercell)
     edges = reduction @ structure.supercell
     data, ids = supercell_data(structure, unit, style, edges, True, separate_layers=uses_molecule_ids(script))

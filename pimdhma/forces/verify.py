@@ -10,15 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pimdhma.common import units
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError, RunError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.key import HMC
+from pimdhma.deck.mends import is_unshifted
 from pimdhma.forces.lammps_script import Script
 from pimdhma.forces.lammps_styles import cutoff_mend, lacks_shift
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.source import Declined
+from pimdhma.system.pairs import nearest_distances
 from pimdhma.system.structure import Structure
 
 # Root mean square moves of one coordinate, in Å.
@@ -31,6 +34,7 @@ _STRAIN = 0.005
 _COMPRESSION = -np.eye(3)
 _SHEAR = np.array([[0.6, 1.0, -0.4], [1.0, -0.9, 0.7], [-0.4, 0.7, 0.3]])
 
+_THERMAL_PROBES, _JUMP = 6, 0.05  # and the jump that matters, as a share of a mode's energy
 _SIGMAS = 6
 _SAME_FORCES = 0.02  # of the forces that the rattle causes; a DFT grid alone breaks the symmetry by up to this
 _WORK_TOLERANCE, _STRESS_TOLERANCE = 0.03, 0.2
@@ -62,7 +66,20 @@ def verification_calls(deck: Deck, structure: Structure) -> int:
     sources = deck["model.workers"]
     if not deck["model.verify"]:
         return sources + 1 + _SHORT_STEPS
-    return 2 * sources + 1 + _SHORT_STEPS + 4 + 2 * len(_strains(deck)) + 2 * deck.wants_expansion
+    return (
+        2 * sources
+        + 1
+        + _SHORT_STEPS
+        + 4
+        + 2 * len(_strains(deck))
+        + 2 * deck.wants_expansion
+        + 3 * _thermal_probes(deck)
+    )
+
+
+def _thermal_probes(deck: Deck) -> int:
+    """Only LAMMPS, whose calls are cheap, cuts pair potentials off with a jump by default."""
+    return _THERMAL_PROBES * is_unshifted(deck)
 
 
 def _strains(deck: Deck) -> list[Floats]:
@@ -77,6 +94,7 @@ def verify(deck: Deck, structure: Structure, pool: ForcePool) -> None:
         proof.check_repeatable()
         proof.check_periodic()
         proof.check_work()
+        proof.check_thermal_jumps()
         proof.check_precision()
         proof.check_strained_cells()
 
@@ -254,6 +272,24 @@ class _Proof:
             finding,
             "Look for a wrong unit or sign, a term that only one of them has, or forces that are not a gradient",
         )
+
+    def check_thermal_jumps(self) -> None:
+        """At the size of thermal motion, which may take pairs across a cutoff that the first rattle does not reach."""
+        deck, structure, random = self._deck, self._structure, np.random.default_rng(1)
+        stiffness, mass = _rms(self._response) / _RATTLE, structure.masses.min()
+        zero_point = 0.0 if deck["state.classical"] else units.HBAR * math.sqrt(stiffness / mass) / 2
+        energy = math.hypot(deck["state.temperature"], zero_point)
+        # Neighbours that move too make a crystal softer than one atom finds it.
+        size = min(1.4 * math.sqrt(energy / max(stiffness, 1e-12)), 0.08 * nearest_distances(structure).min())
+        allowed = _JUMP * energy * math.sqrt(max(structure.atoms / 32, 1)) + 2 * _SIGMAS * self._noise.energy_bound
+        for _ in range(_thermal_probes(deck)):
+            moves, step = size * random.uniform(-math.sqrt(3), math.sqrt(3), (2, structure.atoms, 3))
+            points = [self._at(self._at_sites[0].positions + moves + side * step / 10) for side in (-1, 0, 1)]
+            work = -float(np.dot([1, 4, 1], [np.vdot(point.forces, step) for point in points])) / 30
+            if abs((change := points[2].energy - points[0].energy) - work) > allowed:
+                self._warn_of_jumps(
+                    f"at this temperature, the energy changes by {change:.4g} eV where the forces imply {work:.4g} eV"
+                )
 
     def _tiny_steps(self) -> tuple[float, ...]:
         return _TINY if self._noise.force else _TINY[:1]

@@ -30,12 +30,12 @@ def format_for(path: Path, given: str | None) -> str:
     return name
 
 
-def write_cell(path: Path, structure: Structure, format: str, physical: bool) -> list[str]:
-    """Returns warnings about what the file lacks."""
+def write_cell(path: Path, structure: Structure, format: str, lammps_units: str) -> list[str]:
+    """Returns warnings about what the file lacks. A data file states the `lammps_units`, which a next run takes up."""
     ase = require_ase("--structure")
     if format == _LAMMPS:
         with ase.io.formats.open_with_compression(str(path), "w") as file:
-            file.write(_lammps_data(structure, physical))
+            file.write(_lammps_data(structure, lammps_units))
         return []
     atoms, options, warnings = to_atoms(structure), {}, []
     if format == _ESPRESSO:
@@ -56,7 +56,7 @@ def write_cell(path: Path, structure: Structure, format: str, physical: bool) ->
     return warnings
 
 
-def _lammps_data(structure: Structure, physical: bool) -> str:
+def _lammps_data(structure: Structure, units: str) -> str:
     """ASE's writer would merge the isotopes of an element, and the types that a force field tells apart."""
     order = structure.user_order
     basis_atoms = order // structure.cells
@@ -69,7 +69,7 @@ def _lammps_data(structure: Structure, physical: bool) -> str:
     box = np.linalg.cholesky(edges @ edges.T)
     positions = structure.sites[order] @ np.linalg.inv(edges) @ box
     lines = [
-        f"The mean unit cell, by pimdhma, units = {'metal' if physical else 'lj'}\n",
+        f"The mean unit cell, by pimdhma, units = {units}\n",
         f"{len(kinds)} atoms\n{len(types)} atom types\n",
         *(f"0 {box[axis, axis]:.12f} {name}lo {name}hi" for axis, name in enumerate("xyz")),
     ]

@@ -9,7 +9,10 @@ from pimdhma.common.arrays import Floats, Ints
 from pimdhma.system.pairs import find_bonds, nearest_distances
 from pimdhma.system.structure import Structure
 
-_WIDEST_CONTACT = 5.5  # Å. Atoms across a van der Waals gap are up to 4.5 Å apart.
+WIDEST_CONTACT, _USUAL_CONTACT = (
+    5.5,
+    4.4,
+)  # Å. Atoms across a van der Waals gap are seldom further apart than the second.
 # Reduced units have ratios alone.
 _MOLECULES_APART = 5.0  # in bond lengths; 4.3 in solid hydrogen
 _LAYERS_APART = 2.5  # in the links that hold a layer together; 2.36 in graphite
@@ -24,7 +27,7 @@ def periodic_directions(structure: Structure, physical: bool) -> Floats:
         return np.empty((0, 3))
     bond = float(np.median(nearest_distances(structure)))
     if physical:
-        periods = _periods(structure, max(_WIDEST_CONTACT, 1.5 * bond))
+        periods = _periods(structure, max(WIDEST_CONTACT, 1.5 * bond))
     else:
         for link in bond * np.geomspace(1.01, _MOLECULES_APART, 16):
             if len(periods := _periods(structure, link)):
@@ -41,6 +44,14 @@ def periodic_directions(structure: Structure, physical: bool) -> Floats:
 def lie_in(vectors: Floats, directions: Floats) -> np.ndarray:
     """(vectors,): whether each is a combination of the `periodic_directions`."""
     return np.linalg.norm(vectors @ directions.T, axis=1) > (1 - 1e-9) * np.linalg.norm(vectors, axis=1)
+
+
+def has_wide_gap(structure: Structure) -> bool:
+    """Whether a crystal in physical units holds together only across a gap that few solids have, and may be vacuum."""
+    bond = float(np.median(nearest_distances(structure)))
+    return (
+        len(periods := _periods(structure, max(_USUAL_CONTACT, 1.5 * bond))) < 3 or np.linalg.matrix_rank(periods) < 3
+    )
 
 
 def _periods(structure: Structure, reach: float) -> Ints:
