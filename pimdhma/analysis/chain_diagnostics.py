@@ -99,6 +99,7 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
             "model.cells."
         )
     yield from _cell_warnings(run, found, values)
+    yield from found.term_warnings
     if found.lacks_fit_noise:
         yield (
             "bulk-noise: the error bars leave out the noise of the fitted force constants, which can be a third of the "

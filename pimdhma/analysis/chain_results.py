@@ -12,12 +12,15 @@ import numpy as np
 from pimdhma.analysis import terms
 from pimdhma.analysis.blocks import Series
 from pimdhma.analysis.chains import ChainSeries, longest_rejection
+from pimdhma.analysis.electronic_term import electronic_term, electrons_of
 from pimdhma.analysis.estimate import Estimate
 from pimdhma.analysis.fitted_reference import FittedReference
+from pimdhma.analysis.polar_term import polar_term, polarity
 from pimdhma.analysis.run import ChainReport
 from pimdhma.analysis.site_tensors import site_tensors
 from pimdhma.analysis.size_term import SizeTerm, size_term
 from pimdhma.analysis.surrogate_term import surrogate_term
+from pimdhma.builders.added_terms import Electrons
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import quantity
 from pimdhma.harmonic.free_energy import Derivatives
@@ -81,6 +84,11 @@ class Reduction:
             return ChainResults({name: {} for name in output.estimators}, report)
         integral = terms.coupling_integral(fitted, self._nodes())
         size, unstable_share, lacks_noise = size_term(output, fitted) if self._bulk else SizeTerm(Estimate.exact({}))
+        charges, term_warnings = polarity(output) if self._bulk else (None, [])
+        added, electrons = {}, electrons_of(output, fitted)
+        if charges:
+            added["born_correction"], unstable_share = polar_term(output, fitted, charges, size)
+            size += added["born_correction"]
         shared = integral.on(["value"]) + terms.third_derivatives(fitted)
         shared += to_truth.estimate if to_truth else Estimate.exact({})
         series, best_name = {}, "hma-cubic" if "hma-cubic" in output.estimators else output.estimators[0]
@@ -88,6 +96,9 @@ class Reduction:
             sampled = self._sampled(name)
             in_supercell = _total(sampled.uncorrected, sampled.beads, shared)
             free_energy = in_supercell + size
+            if electrons:
+                added["electronic_correction"] = electronic_term(electrons, fitted, point, free_energy.values())
+                free_energy += added["electronic_correction"]
             properties = free_energy.through(point.properties)
             series[name] = self._series(properties)
         best = free_energy.values()
@@ -111,10 +122,13 @@ class Reduction:
             least_acceptance=float(accepted.mean(axis=0).min()),
             monitors={} if series[output.estimators[0]]["energy"].is_exact else self._monitors(),
             lost=float(self._read("moves", "lost").mean()),
-            harmonic={name: value for name, value in self._static(size).items() if name in properties.names},
+            harmonic={name: value for name, value in self._static(size, electrons).items() if name in properties.names},
             bead_correction=effect(sampled.beads),
             bead_remainder={name: abs(gap) for name, gap in remainder.items()},
             size_correction=effect(size) if self._bulk else {},
+            added_terms={key: effect(term) for key, term in added.items()},
+            electronic_atoms=electrons.atoms if electrons else None,
+            term_warnings=term_warnings,
             unstable_share=unstable_share,
             harmonic_roughness=fitted.summary.static_roughness,
             leftover_strain=float(np.linalg.norm(point.leftover_strain(in_supercell.values()))),
@@ -155,14 +169,15 @@ class Reduction:
         found = {name: self._read("moves", name).reshape(-1, self._chains) for name in ("displacement", "force")}
         return {name: ChainSeries.of_rounds(values, self._blocks, 0.0) for name, values in found.items()}
 
-    def _static(self, added: Estimate) -> Mapping[str, float]:
+    def _static(self, added: Estimate, electrons: Electrons | None) -> Mapping[str, float]:
         """The properties of the static lattice and its phonons, with the `added` terms that they share with the run."""
         summary, parameters = self._fitted.summary, self._fitted.parameters
         if not math.isfinite(summary.static_value):
             return {}
         static = Derivatives(summary.static_value, summary.static_first, summary.static_second)
-        values = (terms.exact_term(parameters, static) + added).values()
+        total = terms.exact_term(parameters, static) + added
         point = replace(self._point, deformation=summary.static_deformation)
+        values = (total + electronic_term(electrons, self._fitted, point) if electrons else total).values()
         # Without third derivatives, what rests on second ones stays as it is at the static lattice's own cell.
         unmoved = replace(point, pressure=None).properties(values)
         return point.properties(values) | {name: each for name, each in unmoved.items() if quantity(name).needs_third}

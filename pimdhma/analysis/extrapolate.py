@@ -11,6 +11,7 @@ from scipy import special
 from pimdhma.analysis.diagnostics import harmonic_bead_error
 from pimdhma.analysis.points import Point, identity
 from pimdhma.analysis.result import Result, ranked, reference_run
+from pimdhma.analysis.run import TERM_TABLES
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.deck import catalog
@@ -18,6 +19,7 @@ from pimdhma.deck.catalog import QUANTITIES
 from pimdhma.deck.key import HMC, Role
 from pimdhma.deck.keys import key_named
 
+_OF_STATE = (Role.STATE, Role.TERM)
 _POOR_FIT = 0.01  # over all the fits of one limit
 
 
@@ -68,7 +70,7 @@ def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
     groups: dict[str, list[Point]] = {}
     for point in points:
         if point.result["status"] not in ("blew_up", "left_site") and point.result["best"]:
-            state = {key: value for key, value in point.settings.items() if key_named(key).role is Role.STATE}
+            state = {key: value for key, value in point.settings.items() if key_named(key).role in _OF_STATE}
             groups.setdefault(identity(state | unset), []).append(point)
     limits = []
     for group in groups.values():
@@ -175,6 +177,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
         "sites",
         "bead_correction",
         "size_correction",
+        *TERM_TABLES,
         "quadrature_check",
         "correlation",
         "surrogate_correction",

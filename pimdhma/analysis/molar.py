@@ -3,7 +3,7 @@
 from scipy import constants
 
 from pimdhma.analysis.points import Point
-from pimdhma.analysis.run import Run
+from pimdhma.analysis.run import TERM_TABLES, Run
 from pimdhma.common.errors import InputError
 from pimdhma.deck.catalog import quantity
 
@@ -43,7 +43,15 @@ def make_molar(point: Point) -> None:
             factors[name] = atoms * size
     tables = [
         result.get(name, {})
-        for name in ("properties", "details", "bead_correction", "bead_error", "harmonic", "size_correction")
+        for name in (
+            "properties",
+            "details",
+            "bead_correction",
+            "bead_error",
+            "harmonic",
+            "size_correction",
+            *TERM_TABLES,
+        )
     ]
     tables.append(result.get("surrogate_correction", {}))
     tables += [*result["estimators"].values(), {"free_energy": result.get("quadrature_check")}]

@@ -21,7 +21,7 @@ class Point:
 
 def _state(run: Run) -> dict[str, Any]:
     """A key that spells out an implicit default says nothing."""
-    keys = {name: key_named(name) for name in run.deck.names([Role.STATE])}
+    keys = {name: key_named(name) for name in run.deck.names([Role.STATE, Role.TERM])}
     return {
         name: run.deck.meaning(name)
         for name, key in keys.items()

@@ -10,7 +10,7 @@ import numpy as np
 from pimdhma.analysis import diagnostics
 from pimdhma.analysis.chain_diagnostics import remainder_warnings
 from pimdhma.analysis.estimate import Estimate, weighted_mean
-from pimdhma.analysis.run import ChainReport, Run
+from pimdhma.analysis.run import TERM_TABLES, ChainReport, Run
 from pimdhma.analysis.surrogate_result import surrogate_facts
 from pimdhma.common import units
 from pimdhma.common.arrays import Floats
@@ -130,6 +130,11 @@ def _chain_facts(runs: Sequence[Run], first: Run, values: Result) -> Result:
         found["correlation"] = _correlation(properties)
     if size_correction := _mean_table(runs, lambda report: report.size_correction):
         found["size_correction"] = size_correction
+    for key in TERM_TABLES:
+        if changes := _mean_table(runs, lambda report, key=key: report.added_terms.get(key, {})):  # type: ignore[misc]
+            found[key] = changes
+    if first.chain_report.electronic_atoms:
+        found["electronic_atoms"] = first.chain_report.electronic_atoms
     if checks := {run: run.chain_report.quadrature for run in runs if run.chain_report and run.chain_report.quadrature}:
         gaps, errors = np.array(list(checks.values())).T * _shares(list(checks))
         found["quadrature_check"] = {"mean": float(gaps.sum()), "error": _finite(float(np.linalg.norm(errors)))}

@@ -15,6 +15,9 @@ from pimdhma.deck.deck import Deck
 from pimdhma.harmonic.ring import Ring
 from pimdhma.storage.layout import Header
 
+# The keys of a result that hold what each added term changes, and their headings in a table.
+TERM_TABLES = {"born_correction": "of that, Born charges", "electronic_correction": "electrons"}
+
 
 @dataclass(frozen=True, eq=False)
 class SurrogateReport:
@@ -55,6 +58,9 @@ class ChainReport:
     bead_correction: dict[str, float] = field(default_factory=dict)  # for the beads, as applied
     bead_remainder: dict[str, float] = field(default_factory=dict)  # the estimate of what that leaves
     size_correction: dict[str, float] = field(default_factory=dict)
+    added_terms: dict[str, dict[str, float]] = field(default_factory=dict)  # by the keys of `TERM_TABLES`
+    electronic_atoms: int | None = None  # in the cell of the electrons' table
+    term_warnings: list[str] = field(default_factory=list)
     unstable_share: float = 0.0  # of the phonons between the supercell's wave vectors
     leftover_strain: float = 0.0
     is_unstable: bool = False  # against a strain that keeps the symmetry

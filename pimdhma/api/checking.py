@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pimdhma.api.checking_result import check_result
+from pimdhma.builders.added_terms import check_added_terms
 from pimdhma.builders.system import build_system
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import logging_once, said_once
@@ -56,6 +57,8 @@ def check(
     if result is not None or deck is None:
         raise InputError("check takes either a deck or, alone, --result FILE")
     loaded = load(deck, overrides)
+    for each in [loaded] if isinstance(loaded, Deck) else [point.deck for point in loaded.points]:
+        check_added_terms(each)
     if isinstance(loaded, Deck):
         plan, call_seconds = _plan(loaded)
         plan.check_resources(Path("output"))

@@ -12,6 +12,7 @@ import numpy as np
 
 from pimdhma.analysis.diagnostics import has_failed, run_warnings
 from pimdhma.analysis.fitted_reference import FittedReference
+from pimdhma.analysis.polar_term import polarity
 from pimdhma.analysis.summary import summarise
 from pimdhma.api.exported_calls import call_frames
 from pimdhma.common import units
@@ -77,6 +78,7 @@ def _export_crystal(
         if opened.deck.method != HMC or not opened.structure.is_crystal:
             raise InputError(f'export needs a crystal that was run with run.method = "{HMC}", and {output} is not one')
         run, fitted = summarise(opened), FittedReference(opened)
+        charges, polar_warnings = (None, []) if phonopy is None else polarity(opened)
     if has_failed(run) or not run.steps:
         raise InputError(
             f"{output} has {'failed' if has_failed(run) else 'no sample yet'}, and so has no mean structure"
@@ -85,7 +87,7 @@ def _export_crystal(
         raise InputError(f"--phonopy needs physical units, and {output} has reduced ones")
     assert run.chain_report is not None
     sampled = replace(fitted.structure, basis=fitted.mean_basis())
-    warnings = list(run_warnings(run))
+    warnings = [*run_warnings(run), *polar_warnings]
     if structure is not None and format is not None:
         at_state = sampled.deformed(np.linalg.inv(fitted.reference.deformation) @ run.chain_report.deformation)
         lammps_units = "metal" if run.deck.physical else "lj"
@@ -95,7 +97,7 @@ def _export_crystal(
             warnings += write_cell(draft, at_state.as_given(), format, lammps_units)
     if phonopy is not None:
         with _replacing(Path(phonopy)) as draft:
-            write_phonopy(draft, sampled, fitted.reference.hessian)
+            write_phonopy(draft, sampled, fitted.reference.hessian, charges)
     return {
         "structure": structure and os.fspath(structure),
         "format": format,

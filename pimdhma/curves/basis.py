@@ -106,20 +106,23 @@ class Basis:
         spectrum, compression = self.spectrum, self.compression
         temperature, x, mean, bands = self._thermal(temperatures, loads)
         # Only the last nanokelvins would show that the centre of mass, too, comes to rest.
-        centre = Jet(temperature.parts * (temperatures > 0)[:, None]) * spectrum.free
+        warm = Jet(temperature.parts * (temperatures > 0)[:, None])
+        centre = warm * spectrum.free
         mean += centre * (temperature.log() * -1.5 + x + spectrum.offset) + self.energy
+        electrons = warm * warm * spectrum.electrons
+        mean += electrons
         if compression.pressure is not None:
             rate = compression.stiffening - 1
             mean += ((x * rate).exp() + -1) * (compression.volume * compression.bulk_modulus / rate)
         heat = bands[:1] * self._softness(x) * (1 / self._hottest)
-        thermal = Jet.joined(centre, bands, bands[:1] * heat * heat.chebyshev(_DEGREES))
+        thermal = Jet.joined(centre, electrons, bands, bands[:1] * heat * heat.chebyshev(_DEGREES))
         powers = x.powers(self._orders + 2)
         return mean.parts[..., 0], Jet.joined(powers, thermal.outer(powers[: self._orders])).parts
 
     @property
     def leading_anharmonic(self) -> Ints:
         """The places of the square of the thermal energy, times 1, x and x²."""
-        return self._orders + 2 + (1 + self._bands.shape[1]) * self._orders + np.arange(3)
+        return self._orders + 2 + (2 + self._bands.shape[1]) * self._orders + np.arange(3)
 
     def prior(self, slack: Floats) -> Prior:
         """With more weights at the end, whose scales are `slack` times the hyperparameter "size"."""
@@ -128,6 +131,7 @@ class Basis:
         weights = [(stiffness / root, {"static rate": max(order - 3, 0)}) for order, root in enumerate(roots)]
         orders = list(enumerate(roots[: self._orders]))
         weights += [(0.01 * 4**order / root, {}) for order, root in orders]  # The centre of mass's volume is V itself.
+        weights += [(0.3 * 4**order / root, {}) for order, root in orders]  # the electrons' T² law
         shifts = [(1 / root, {"gruneisen": 1, "thermal rate": order - 1}) for order, root in orders[1:]]
         # The whole spectrum also makes up for the guesses in `Compression`, however good its own slopes are.
         whole = [(3 / root, {"thermal rate": max(order - 2, 0)}) for order, root in orders[1:]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pimdhma.common.errors import InputError
 from pimdhma.curves.series import Crystal
-from pimdhma.deck.key import Role
+from pimdhma.deck.key import ELECTRONS, Role
 from pimdhma.formats.elements import element_of
 
 # These say where the atoms are and what they weigh. Every other key of the model's state defines the forces.
@@ -55,6 +55,11 @@ def _masses(crystal: Crystal) -> list[float]:
 
 def _treatment_warnings(first: Crystal, second: Crystal) -> list[str]:
     found = []
+    if (ELECTRONS in first.run.deck) != (ELECTRONS in second.run.deck):
+        found.append(
+            f"terms-differ: only one sweep has {ELECTRONS}, so the differences hold all of that term. Mend: add it to "
+            "the other, unless that is an insulator."
+        )
     if first.run.ring.hbar != second.run.ring.hbar:
         found.append(
             "quantumness-differs: the two sweeps differ in state.classical or state.lambda_star, and so does their "

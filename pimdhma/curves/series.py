@@ -115,7 +115,7 @@ class Crystal:
 
 def _shared_settings(point: Point) -> dict[str, Any]:
     free = _ALONG + _STARTING_CELL * ("state.pressure" in point.settings)
-    shared = {name: value for name, value in point.settings.items() if key_named(name).role is Role.STATE}
+    shared = {name: value for name, value in point.settings.items() if key_named(name).role in (Role.STATE, Role.TERM)}
     return {name: value for name, value in shared.items() if name not in free} | {
         "at a pressure": "state.pressure" in point.settings
     }

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pimdhma.analysis.electronic_term import electrons_of
 from pimdhma.analysis.fitted_reference import FittedReference
-from pimdhma.analysis.size_term import force_constants
+from pimdhma.analysis.polar_term import bulk_constants, polarity
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.mesh import graded_mesh
@@ -30,6 +31,7 @@ class Spectrum:
     # The free centre of mass of a supercell has F = free × T (offset − 1.5 ln T), at this volume.
     free: float = 0.0
     offset: float = 0.0
+    electrons: float = 0.0  # their F over T², at this point
 
     @classmethod
     def of_modes(cls, energies: Floats, counts: Floats, stiffenings: Floats, classical: bool) -> "Spectrum":
@@ -70,7 +72,7 @@ def with_debye_tail(energies: Floats, counts: Floats, stiffenings: Floats) -> tu
     return np.concatenate([np.maximum(energies, tail[0]), tail]), next(kept), next(kept)
 
 
-def spectrum_of(output: Output, fitted: FittedReference, bulk: bool) -> Spectrum:
+def _phonons(output: Output, fitted: FittedReference, bulk: bool) -> Spectrum:
     """Of the run's fitted force constants, in its supercell or in the infinite crystal."""
     thermal, structure, strained = fitted.thermal, fitted.structure, fitted.parameters.strains > 0
     rates = fitted.slopes[0] / (-2 * fitted.squares) * strained
@@ -81,7 +83,7 @@ def spectrum_of(output: Output, fitted: FittedReference, bulk: bool) -> Spectrum
         return replace(found, free=structure.is_crystal / structure.atoms, offset=offset)
     # A classical crystal has no use for the shape of its spectrum.
     points, weights = graded_mesh(structure, 8 if thermal.classical else _MESH_SIZE)
-    constants, steepest = force_constants(output, fitted), 2 * abs(rates).max()
+    constants, steepest = bulk_constants(output, fitted, polarity(output).charges, int(strained)), 2 * abs(rates).max()
     pieces = min(len(points), 1 + len(points) * structure.basis.size**2 // 10**6)
     parts = [constants.phonons(structure, each) for each in np.array_split(points, pieces)]
     squares, slopes = abs(np.vstack([each[0] for each in parts])), np.vstack([each[1][0] for each in parts])
@@ -89,3 +91,10 @@ def spectrum_of(output: Output, fitted: FittedReference, bulk: bool) -> Spectrum
     rates = np.clip(slopes / (-2 * squares), -steepest, steepest).ravel()
     modes = with_debye_tail(thermal.hbar * np.sqrt(squares).ravel(), counts, counts * rates)
     return Spectrum.of_modes(*modes, thermal.classical)
+
+
+def spectrum_of(output: Output, fitted: FittedReference, bulk: bool) -> Spectrum:
+    found, electrons, beta = _phonons(output, fitted, bulk), electrons_of(output, fitted), fitted.thermal.beta
+    if electrons is None:
+        return found
+    return replace(found, electrons=electrons.derivative(1 / beta, fitted.structure.volume / output.atoms) * beta**2)

@@ -10,7 +10,7 @@ from typing import Any
 from pimdhma.common.errors import InputError
 from pimdhma.deck import template
 from pimdhma.deck.catalog import QUANTITIES
-from pimdhma.deck.key import EXTERNAL, STAGING, Role
+from pimdhma.deck.key import ADDED_TERMS, EXTERNAL, STAGING, Role
 from pimdhma.deck.keys import KEYS, key_named
 from pimdhma.deck.run_keys import TARGETS
 from pimdhma.deck.structure_keys import PAIR_KEYS
@@ -69,7 +69,8 @@ class Deck:
     @property
     def potential_files(self) -> dict[str, bytes]:
         """Those that the LAMMPS commands read."""
-        return {name: content for name, content in self.files.items() if name != self["model.structure"]}
+        others = [self[key] for key in ("model.structure", *ADDED_TERMS)]
+        return {name: content for name, content in self.files.items() if name not in others}
 
     def under(self, table: str) -> dict[str, Any]:
         """The entries of a table whose names the user chooses."""

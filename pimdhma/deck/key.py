@@ -13,12 +13,14 @@ EXTERNAL = (*CONNECTED, "files")
 CRYSTALS = PAIR_KINDS + EXTERNAL
 KINDS = WELLS + CRYSTALS
 STAGING, HMC = METHODS = ("staging-md", "phonon-hmc")
+BORN, ELECTRONS = ADDED_TERMS = ("model.born", "model.electronic_free_energy")
 
 
 class Role(Enum):
     STATE = "defines the state point: runs that share all such keys are replicas"
     SAMPLING = "changes the samples, but not what they estimate"
     CONTROL = "may change when a run resumes"
+    TERM = "adds to the results and changes no sample, and so may change even when a run is finished"
 
 
 @dataclass(frozen=True)

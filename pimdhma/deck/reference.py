@@ -11,7 +11,9 @@ def _row(key: Key, with_kinds: bool) -> str:
     default = key.otherwise or "required"
     if key.default is not None:
         default = f"`{show(key.default)}`" + (" in reduced units" if key.reduced_default else "")
-    name = f"`{key.name.partition('.')[2].replace('*', 'NAME')}`" + (" †" if key.role is Role.CONTROL else "")
+    name = f"`{key.name.partition('.')[2].replace('*', 'NAME')}`" + (
+        " †" if key.role in (Role.CONTROL, Role.TERM) else ""
+    )
     name += "".join(f" ({method})" for method in key.methods if len(key.methods) == 1)
     kinds = [_GROUPS.get(key.kinds, ", ".join(key.kinds))] if with_kinds else []
     label = key.type.label + (', or `"auto"`' if key.takes_auto else "")

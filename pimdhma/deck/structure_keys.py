@@ -4,7 +4,7 @@ from typing import Any
 
 from pimdhma.common import units
 from pimdhma.deck import values
-from pimdhma.deck.key import CRYSTALS, KINDS, PAIR_KINDS, Key, control
+from pimdhma.deck.key import BORN, CRYSTALS, ELECTRONS, HMC, KINDS, PAIR_KINDS, Key, Role, control
 from pimdhma.deck.values import FILE, Choice, Count, Real, Switch, Text
 
 _ENERGY, _LENGTH, _FREQUENCY = Real(units.ENERGY), Real(units.LENGTH), Real(units.FREQUENCY)
@@ -74,5 +74,9 @@ STRUCTURE_KEYS = [
     *PAIR_KEYS,
     Key("model.tail_correction", Switch(), "Add the static lattice sum beyond the cutoff to E and P", False,
         kinds=PAIR_KINDS),
+    Key(BORN, FILE, "phonopy's `BORN`, for [the LO-TO splitting](added-terms.md#born-charges)",
+        otherwise="LAMMPS's fixed charges, or none", kinds=CRYSTALS, role=Role.TERM, methods=(HMC,)),
+    Key(ELECTRONS, FILE, "phonopy's `fe-v.dat`, for [a metal's electrons](added-terms.md#electrons)",
+        otherwise="none", kinds=CRYSTALS, role=Role.TERM, methods=(HMC,)),
 ]
 # fmt: on

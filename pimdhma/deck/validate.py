@@ -6,7 +6,7 @@ from typing import Any
 
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.files_faults import files_faults
-from pimdhma.deck.key import CRYSTALS, EXTERNAL, HMC, PAIR_KINDS, WELLS
+from pimdhma.deck.key import ADDED_TERMS, CRYSTALS, EXTERNAL, HMC, PAIR_KINDS, WELLS
 from pimdhma.deck.keys import KEYS, find_key, key_named, suggest_key
 from pimdhma.deck.lammps_commands import named_files
 from pimdhma.deck.model_faults import crystal_faults, force_faults, if_missing, well_faults
@@ -125,6 +125,9 @@ def _combined_faults(deck: Deck) -> Iterator[tuple[str, str]]:
     if deck["model.kind"] in CRYSTALS:
         yield from crystal_faults(deck)
         yield from force_faults(deck)
+        for name in ADDED_TERMS:
+            if name in deck and not deck.physical:
+                yield "", f"{name} needs a deck in physical units, and state.lambda_star makes this a reduced one"
     if deck["model.kind"] == "files":
         yield from files_faults(deck)
     yield from run_faults(deck)

@@ -9,6 +9,7 @@ from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import Sweep
 from pimdhma.driver import study
+from pimdhma.driver.added_terms import store_added_terms
 from pimdhma.driver.ase_objects import with_fingerprint
 from pimdhma.driver.job import run_job
 from pimdhma.driver.options import Job, Options
@@ -34,10 +35,15 @@ def run_deck(loaded: Deck | Sweep, output: Path, options: Options, task: int | N
         )
     for_workers = len(options.workers) > 1 or any((job.deck["model.workers"] or 1) > 1 for job in chosen)
 
+    with options.stop.at_once():
+        amended = store_added_terms(chosen, options.overwrite)
+
     def sample(points: Sequence[Job]) -> None:
         if in_workers:
             return study.run_in_workers(points, tasks, options)
         for job in points:
+            if job.path in amended:
+                continue
             if calculator is not None and not has_surrogate:
                 options.stop.check()
                 job = with_fingerprint(job, calculator, options.overwrite)

@@ -26,7 +26,7 @@ def continued_deck(deck: Deck, output: Output) -> Deck:
     earlier = [old, output.given]
     changed = [name for name in deck.names(_FIXED) if all(deck.meaning(name) != each.meaning(name) for each in earlier)]
     dropped = [name for name in output.given.names(_FIXED) if name not in deck and name != "run.seed"]
-    kept = {name: old.values[name] for name in old.names(_FIXED)}
+    kept = {name: old.values[name] for name in old.names([*_FIXED, Role.TERM])}  # See `added_terms`.
     controls = {name: deck.values[name] for name in deck.names([Role.CONTROL])}
     if dropped and not changed:
         remaining = {name: value for name, value in kept.items() if name not in dropped}

@@ -1,15 +1,20 @@
-"""Force constants in phonopy's own file."""
+"""Force constants in phonopy's own file, and phonopy's forces between dipoles."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from scipy import constants
 
-from pimdhma.common.arrays import Floats, Ints
+from pimdhma.common.arrays import Complexes, Floats, Ints
 from pimdhma.common.errors import InputError
 from pimdhma.formats.elements import element_of
+from pimdhma.harmonic.symmetry import ROUNDING
 from pimdhma.system import lattice
+from pimdhma.system.charges import BornCharges
 from pimdhma.system.structure import Structure
 
+_COULOMB = constants.e / (4 * np.pi * constants.epsilon_0 * constants.angstrom)  # e²/4πε₀, in eV Å
 _LABELS_NOTE = "# The magnetic moments are only labels, which keep symmetry from exchanging unlike atoms.\n"
 
 
@@ -30,28 +35,56 @@ def supercell_mesh(structure: Structure) -> list[int] | None:
     return None if repeats is None else repeats.tolist()
 
 
-def write_phonopy(path: Path, structure: Structure, hessian: Floats) -> None:
+def _phonopy(structure: Structure, charges: BornCharges | None, tolerance: float = 1e-5, **atoms: Any) -> Any:
+    """Its atoms are in the user's order, and `atoms` says what they are. Images within `tolerance` are equally far."""
+    from phonopy import Phonopy
+    from phonopy.structure.atoms import PhonopyAtoms
+
+    order, (edges, matrix) = np.argsort(structure.listed), _cell_and_matrix(structure)
+    fractions, masses = structure.basis[order] @ np.linalg.inv(edges), structure.masses[structure.species[order]]
+    cell = PhonopyAtoms(masses=masses, cell=edges, scaled_positions=fractions, **atoms)
+    # Its search for the supercell's symmetry takes minutes, and nothing here needs it.
+    phonon = Phonopy(cell, matrix.T, primitive_matrix=np.eye(3), is_symmetry=False, symprec=tolerance)
+    if charges:
+        phonon.nac_params = {"born": charges.charges[order], "dielectric": charges.dielectric, "factor": _COULOMB}
+    return phonon
+
+
+class DipoleMatrices:
+    """What Born charges add to interpolated dynamical matrices, by phonopy's method of Gonze and Lee.
+
+    That is linear in the force constants, so it is what phonopy gives for none. At the supercell's own q it is 0.
+    """
+
+    def __init__(self, structure: Structure, charges: BornCharges) -> None:
+        self._structure, count = structure, len(structure.basis)
+        # The tolerance is that of `ForceConstants.of_supercell`, so that both share a constant among the same images.
+        self._phonon = _phonopy(structure, charges, 10 * ROUNDING * structure.spacing, numbers=[1] * count)
+        self._phonon.force_constants = np.zeros((count, structure.atoms, 3, 3))
+
+    def at(self, wave_vectors: Floats) -> Complexes:
+        """(wave vectors, modes, modes), mass-weighted and with the phases of `harmonic.phonons`."""
+        structure, reduction = self._structure, lattice.reduction(self._structure.cell)
+        near = wave_vectors @ reduction.T  # Its sum over the reciprocal lattice is centred on Γ.
+        cartesian = (near - np.rint(near)) @ np.linalg.inv(reduction @ structure.cell).T
+        self._phonon.run_qpoints(cartesian @ self._phonon.primitive.cell.T, with_dynamical_matrices=True)
+        rows = (3 * structure.listed[:, None] + np.arange(3)).ravel()
+        phases = np.exp(2j * np.pi * cartesian @ structure.basis.T).repeat(3, axis=1)
+        found = np.asarray(self._phonon.qpoints.dynamical_matrices)[:, rows[:, None], rows]
+        return np.asarray(found * phases[:, :, None] * phases[:, None].conj())
+
+
+def write_phonopy(path: Path, structure: Structure, hessian: Floats, charges: BornCharges | None = None) -> None:
     """A file for `phonopy.load`, in eV and Å. `hessian` is mass-weighted, and laid out as in `harmonic.phonons`."""
-    try:
-        from phonopy import Phonopy
-        from phonopy.structure.atoms import PhonopyAtoms
-    except ImportError:
-        raise InputError("--phonopy needs phonopy; install it with: pip install phonopy") from None
     order, count, inverse = np.argsort(structure.listed), len(structure.basis), np.linalg.inv(structure.cell)
-    species, (edges, matrix) = structure.species[order], _cell_and_matrix(structure)
-    symbols, kinds = [element_of(structure.names[each]) for each in species], structure.site_kinds[order]
+    symbols = [element_of(structure.names[each]) for each in structure.species[order]]
     # phonopy's symmetry ignores masses, and suffixes such as that of Cu1. Only moments keep an element's atoms apart.
+    kinds = structure.site_kinds[order]
     labels = kinds + 1.0 if len(set(kinds)) > len(set(symbols)) else None
     try:
-        cell = PhonopyAtoms(
-            symbols=symbols,
-            magnetic_moments=labels,
-            masses=structure.masses[species],
-            cell=edges,
-            scaled_positions=structure.basis[order] @ np.linalg.inv(edges),
-        )
-        # Its search for the supercell's symmetry takes minutes, and the file does not need it.
-        phonon = Phonopy(cell, matrix.T, primitive_matrix=np.eye(3), is_symmetry=False)
+        phonon = _phonopy(structure, charges, symbols=symbols, magnetic_moments=labels)
+    except ImportError:
+        raise InputError("--phonopy needs phonopy; install it with: pip install phonopy") from None
     except (KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"phonopy needs chemical elements in model.species ({error})") from None
     supercell = phonon.supercell

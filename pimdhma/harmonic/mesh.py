@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pimdhma.common.arrays import Floats, Ints
+from pimdhma.common.arrays import Complexes, Floats, Ints
 from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.free_energy import Derivatives, Thermal
 from pimdhma.harmonic.symmetry import ROUNDING
@@ -49,10 +49,14 @@ class ForceConstants:
         shares = (nearest / nearest.sum(axis=0))[image, cell].repeat(3, axis=1).repeat(3, axis=2)
         return cls(shifts[image, cell], operators[:, cell] * shares)
 
+    def at(self, wave_vectors: Floats) -> Complexes:
+        """(1 + strains, wave vectors, modes, modes): the dynamical matrices and their slopes."""
+        phases = np.exp(2j * np.pi * wave_vectors @ self.shifts.T)
+        return np.asarray(np.tensordot(phases, self.matrices, (1, 1)), complex).swapaxes(0, 1)
+
     def phonons(self, structure: Structure, wave_vectors: Floats) -> tuple[Floats, Floats]:
         """ω² (wave vectors, modes), and its slopes in the strains and the masses, at fractional wave vectors."""
-        phases = np.exp(2j * np.pi * wave_vectors @ self.shifts.T)
-        matrix, *changes = np.tensordot(phases, self.matrices, (1, 1)).swapaxes(0, 1)
+        matrix, *changes = self.at(wave_vectors)
         squares, vectors = np.linalg.eigh(matrix)
         slopes = [(vectors.conj() * (change @ vectors)).sum(axis=1).real for change in changes]
         slopes += [-squares * (share @ abs(vectors) ** 2) for share in free_energy.species_shares(structure)]

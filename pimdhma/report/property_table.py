@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pimdhma.analysis.result import Result
+from pimdhma.analysis.run import TERM_TABLES
 from pimdhma.common.messages import plural
 from pimdhma.deck.catalog import in_order
 from pimdhma.report.cells import (
@@ -72,10 +73,12 @@ def property_table(result: Result) -> str:
     )
     sizes, yielding = result.get("size_correction", {}), "heat_capacity_p" in values
     to_truth = result.get("surrogate_correction", {})
+    added = {title: result[key] for key, title in TERM_TABLES.items() if result.get(key)}
     beside = [
         "quasi-harmonic" if yielding else "harmonic",
         *["bead correction", "leaves"] * bool(corrections),
         *["size correction"] * bool(sizes),
+        *added,
         *["surrogate correction"] * bool(to_truth),
     ]
     rows = [["", "value", *beside]]
@@ -90,6 +93,7 @@ def property_table(result: Result) -> str:
             [f"{corrections[name]['correction']:+.2g}", f"{corrections[name]['remainder']:.1g}"] if corrections else []
         )
         shifts += [f"{sizes[name]:+.2g}"] if sizes else []
+        shifts += [f"{changes[name]:+.2g}" for changes in added.values()]
         if to_truth:
             shifts.append(f"{to_truth[name]['correction']:+.2g} +/- {to_truth[name]['error']:.2g}")
         rows.append(row + [each * (not is_fixed(value)) for each in shifts])
@@ -100,6 +104,10 @@ def property_table(result: Result) -> str:
     ]
     if corrections:
         legend.append("The values include the bead correction. leaves: an estimate of the bead error that remains.")
+    if "electronic_atoms" in result:
+        legend.append(
+            f"The values include the electrons, from a table for {plural(result['electronic_atoms'], 'atom')}."
+        )
     if result.get("quadrature_check"):
         legend.append(
             f"F from three of the integral's seven nodes differs by {with_error(result['quadrature_check'])}."

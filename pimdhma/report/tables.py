@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pimdhma.analysis.result import Result
+from pimdhma.analysis.run import TERM_TABLES
 from pimdhma.common.messages import said_once
 from pimdhma.deck.catalog import QUANTITIES, STORED, in_order
 from pimdhma.deck.key import HMC
@@ -127,7 +128,7 @@ def _property_columns(result: Result, units: dict[str, str]) -> dict[str, Any]:
         beside = {"": value["mean"], ".error": value["error"]}
         beside |= {
             f".{table}": result[table][name]
-            for table in ("harmonic", "size_correction")
+            for table in ("harmonic", "size_correction", *TERM_TABLES)
             if name in result.get(table, {})
         }
         beside |= {f".bead_{part}": each for part, each in result.get("bead_correction", {}).get(name, {}).items()}

@@ -14,8 +14,10 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.deck.deck import Deck
 from pimdhma.deck.load import load_text
+from pimdhma.forces import lammps_charges
 from pimdhma.harmonic.ring import Ring
 from pimdhma.storage.layout import FORMAT, FORMAT_VERSION, SLOTS, STATICS, Header, state_checksum
+from pimdhma.system.charges import BornCharges
 from pimdhma.system.statics import Statics
 from pimdhma.system.structure import Reshaping, Structure
 
@@ -136,6 +138,14 @@ class Output:
         with _blaming(self.path):
             records = self._file.get("surrogate", {}).items()
             return {name: {field: np.asarray(each[()]) for field, each in group.items()} for name, group in records}
+
+    def fixed_charges(self) -> BornCharges | None:
+        """Those that the deck gave LAMMPS."""
+        return lammps_charges.fixed_charges(self.deck, self.structure) if self.deck.kind == "lammps" else None
+
+    def may_have_dipoles(self) -> bool:
+        """Whether its forces may hold those between distant dipoles."""
+        return lammps_charges.may_have_dipoles(self.deck) if self.deck.kind == "lammps" else self.deck.external
 
     def fitted_squared_frequencies(self) -> Floats | None:
         """Of the phonon reference, once equilibration has fitted it."""

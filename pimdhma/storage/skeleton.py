@@ -101,6 +101,14 @@ def lay_out(contents: Contents, state: Mapping[str, Floats], steps: int) -> tupl
     return image, places
 
 
+def describe_deck(file: h5py.File, deck: Deck, given: Deck) -> None:
+    file["deck/typed"], file["deck/given"], file["deck/resolved"] = (given.text, given.to_toml(), deck.to_toml())
+    file["deck"].attrs["sweep_point"] = json.dumps(deck.point)
+    files = file.create_group("deck/files")
+    for index, (name, content) in enumerate(deck.files.items()):
+        files.create_dataset(str(index), data=np.frombuffer(content, np.uint8)).attrs["name"] = name
+
+
 def _describe(file: h5py.File, contents: Contents) -> None:
     plan, given, layout = contents.plan, contents.given, contents.layout
     deck, structure, statics = plan.deck, plan.system.structure, plan.system.statics
@@ -127,11 +135,7 @@ def _describe(file: h5py.File, contents: Contents) -> None:
     )
     if layout.equilibration is not None:
         file.attrs["equilibration"] = layout.equilibration
-    file["deck/typed"], file["deck/given"], file["deck/resolved"] = (given.text, given.to_toml(), deck.to_toml())
-    file["deck"].attrs["sweep_point"] = json.dumps(deck.point)
-    files = file.create_group("deck/files")
-    for index, (name, content) in enumerate(deck.files.items()):
-        files.create_dataset(str(index), data=np.frombuffer(content, np.uint8)).attrs["name"] = name
+    describe_deck(file, deck, given)
     for name in ("cell", "basis", "species", "names", "masses", "repeats", "listed", "sites"):
         file[f"structure/{name}"] = getattr(structure, name)
     for name, array in structure.reshaping._asdict().items() if structure.reshaping else ():

@@ -120,7 +120,7 @@ class Writer:
                 for _ in SLOTS:
                     writer.checkpoint(header.step, Status(header.status), header.milliseconds, state)
                 partial.replace(path)
-                _sync_folder(path.parent)
+                sync_folder(path.parent)
         except BaseException:
             writer.close()
             partial.unlink(missing_ok=True)
@@ -128,7 +128,7 @@ class Writer:
         return writer
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):  # Some file systems cannot, and do not need to.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
