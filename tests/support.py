@@ -28,7 +28,7 @@ ALL_ESTIMATORS = [*PAPER_ESTIMATORS, "hma-phonon", "hma-cubic"]
 
 TABLES = {
     "state": "temperature pressure lambda_star classical beads",
-    "properties": "expansion free_energy",
+    "properties": "expansion elastic free_energy",
     "run": "steps equilibration timestep friction sample_every seed checkpoint_interval target_energy_error "
     "target_heat_capacity_error method chains angle",
     "estimators": "use derivatives phonon_every",

@@ -93,7 +93,7 @@ def test_vacuum_has_no_pressure_in_either_method():
         result = pimdhma.run(keys, f"{number}.h5")
         assert "vacuum" in codes(result) and "kinetic_energy" in result["properties"]
         assert not any(OF_BULK & entry.keys() for entry in result["estimators"].values())
-    for keys in (deck(pressure=0.5), {"run.target_pressure_error": 0.1}):
+    for keys in (deck(pressure=0.5), deck(elastic=True), {"run.target_pressure_error": 0.1}):
         with pytest.raises(pimdhma.InputError, match=f"{next(iter(keys))}: the atoms form a sheet"):
             pimdhma.check(slab_deck() | keys)
 

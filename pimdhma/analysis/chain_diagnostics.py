@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pimdhma.analysis.chains import ChainSeries
+from pimdhma.analysis.elastic import least_stiffness
 from pimdhma.analysis.run import ChainReport, Run
 from pimdhma.deck.catalog import MODULI, quantity
 from pimdhma.deck.mends import smooth_energy, smooth_force_constants
@@ -19,6 +20,7 @@ _MOST_SIZE_SHARES = dict.fromkeys(MODULI, 0.05) | {
     "thermal_expansion": 0.2,
     "axial_expansion": 0.2,
 }
+_MOST_SIZE_SHARES |= dict.fromkeys(("bulk_modulus_adiabatic", "shear_modulus", "youngs_modulus"), 0.2)
 _MOST_PAIR_STRETCH = 0.1
 _MOST_ROUGHNESS = 0.01
 _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than that of the three.
@@ -166,6 +168,17 @@ def _cell_warnings(run: Run, found: ChainReport, values: Mapping[str, float]) ->
         yield (
             f"negative-modulus: the quasi-harmonic {quantity(modulus).symbol} is {found.harmonic[modulus]:.3g}, so "
             "that column's expansion and C_P mean nothing. Mend: use the sampled values alone."
+        )
+    if (softest := least_stiffness(values)) <= 0:
+        yield (
+            f"unstable-crystal: the elastic tensor has an eigenvalue of {softest:.3g}, so the crystal is unstable at "
+            "this state, and only its small periodic cell holds it. The averages and sound speeds mean nothing. Mend: "
+            "choose another state or structure."
+        )
+    elif (softest := least_stiffness(found.harmonic)) <= 0 and found.harmonic.get("bulk_modulus", 0) > 0:
+        yield (
+            f"negative-modulus: the quasi-harmonic elastic tensor has an eigenvalue of {softest:.3g}, so that column's "
+            "averages and sound speeds mean nothing. Mend: use the sampled values alone."
         )
     volume, shape = volume_and_shape(found.deformation)
     is_cut = not run.deck["model.tail_correction"] and abs(volume) > 3 * _MOST_PAIR_STRETCH

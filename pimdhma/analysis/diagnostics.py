@@ -31,7 +31,7 @@ def _missed_targets(run: Run) -> Iterator[str]:
         for name, target in run.deck.targets.items()
         if not any(found[name].error <= target for found in run.series.values() if found)
     ]
-    if symbols := ", ".join(QUANTITIES[name].symbol for name in missed):
+    if symbols := ", ".join(quantity(name).symbol for name in missed):
         yield f"target-missed: the steps ran out before the target for {symbols}. Mend: raise run.steps."
 
 

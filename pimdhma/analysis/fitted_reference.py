@@ -10,6 +10,7 @@ from pimdhma.builders.system import thermal_of
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic import free_energy
 from pimdhma.harmonic.basis import Basis
+from pimdhma.harmonic.shears import Stiffnesses
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.sampling import blocks, schema, sites
 from pimdhma.sampling.averages import Weight, kappa
@@ -31,6 +32,9 @@ class FittedReference:
             species=len(given.names),
             expansion=deck.wants_expansion,
             quantum=not self.thermal.classical,
+            elastic=Stiffnesses.of(self.symmetry, generators, self.summary.shear_pairs)
+            if deck["properties.elastic"]
+            else None,
         )
         self.point = StatePoint(
             given,

@@ -1,7 +1,7 @@
 """The forces between dipoles that no supercell holds, as a term of the infinite crystal's βF."""
 
 import importlib.util
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +81,7 @@ def bulk_constants(
 
 def polar_term(output: Output, fitted: FittedReference, charges: BornCharges, size: Estimate) -> tuple[Estimate, float]:
     """What the dipoles add to the `size` term, and the share of unstable phonons with them."""
-    parameters = replace(fitted.parameters, strains=fitted.parameters.relaxed)
+    parameters = fitted.parameters.without_shears
     constants = bulk_constants(output, fitted, charges, parameters.strains)
     found, unstable_share = mesh.size_correction(fitted.thermal, fitted.structure, constants)
     return exact_term(parameters, found) + Estimate.exact(size.values()).scaled(-1), unstable_share

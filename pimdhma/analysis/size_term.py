@@ -24,14 +24,15 @@ class SizeTerm(NamedTuple):
 
 
 def _constants_of(output: Output, fitted: FittedReference) -> Callable[[Floats | None], mesh.ForceConstants]:
-    """From means (1 + strains, entries) as in `Tallies.force_constants`; from None, the reference's own."""
+    """From means (1 + relaxed strains, entries) as in `Tallies.force_constants`; from None, the reference's own."""
     reference, structure, symmetry = fitted.reference, fitted.structure, fitted.symmetry
-    if reference.bond_hessians.size:
+    relaxed = fitted.parameters.relaxed
+    if (own := reference.bond_hessians[: 1 + relaxed]).size:
         bonds = all_bonds(build_system(output.deck, (output.structure, output.statics())).interactions)
         return lambda means: mesh.ForceConstants.of_bonds(
-            structure, bonds, reference.bond_hessians if means is None else means.reshape(reference.bond_hessians.shape)
+            structure, bonds, own if means is None else means.reshape(own.shape)
         )
-    operators = np.concatenate([reference.hessian[None], reference.hessian_slopes])
+    operators = np.concatenate([reference.hessian[None], reference.hessian_slopes[:relaxed]])
 
     def regressed(means: Floats | None) -> mesh.ForceConstants:
         if means is None:
@@ -41,7 +42,7 @@ def _constants_of(output: Output, fitted: FittedReference) -> Callable[[Floats |
         value, *slopes = means.reshape(operators.shape)
         misses = [
             symmetry.of_operator(value),
-            *symmetry.of_operator_slopes(np.array(slopes), fitted.summary.generators),
+            *symmetry.of_operator_slopes(np.array(slopes), fitted.summary.generators[:relaxed]),
         ]
         changes = [regress_forces(structure, 0 * spread, spread, each, _RIDGE) for each in misses]
         return mesh.ForceConstants.of_supercell(structure, operators + changes)
@@ -63,7 +64,8 @@ def force_constants(output: Output, fitted: FittedReference) -> mesh.ForceConsta
 
 def size_term(output: Output, fitted: FittedReference) -> SizeTerm:
     """From the force constants that all of production gives. Their noise is found by leaving out a block at a time."""
-    parameters, constants_of, sums = fitted.parameters, _constants_of(output, fitted), _production_sums(fitted)
+    parameters = fitted.parameters.without_shears
+    constants_of, sums = _constants_of(output, fitted), _production_sums(fitted)
 
     def correction(total: Floats | None, rough: bool) -> tuple[Floats, float]:
         constants = constants_of(None if total is None else total[:, 1:] / total[:, :1])

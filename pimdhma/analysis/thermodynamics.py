@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pimdhma.analysis import elastic
 from pimdhma.common.arrays import Floats
 from pimdhma.deck.catalog import MODULI, in_order, quantity
 from pimdhma.harmonic import strain
@@ -148,7 +149,30 @@ class StatePoint:
             values["gruneisen"] = expansion[0] / compliance[0, 0] * extent / (atoms * values["heat_capacity"])
             tensor = np.tensordot(expansion @ free, self.generators[: free.shape[1]], 1)
             values |= _by_edge("axial_expansion", "abc", np.vecdot(directions @ tensor, directions), is_solid)
-        return values
+        return values | self._elastic(found, deformation) if self.parameters.elastic else values
+
+    @cached_property
+    def _allowed_constants(self) -> dict[str, tuple[int, int]]:
+        assert self.parameters.elastic is not None
+        return elastic.allowed_constants(self.parameters.elastic.forms, self.generators)
+
+    def _elastic(self, found: Derivatives, deformation: Floats) -> dict[str, float]:
+        (_, first, second), structure, parameters = found, self.structure, self.parameters
+        strains, relaxed, volume = parameters.of_strains, parameters.of_relaxed, self._extent(deformation)
+        duals = elastic.components(self.generators, deformation)
+        # A shear has no stress and no thermal stress, but for noise.
+        stress = first[relaxed] @ duals[: parameters.relaxed] / (self.beta * volume)
+        thermal_stress = (second[BETA, relaxed] - first[relaxed]) @ duals[: parameters.relaxed] / volume
+        isothermal = elastic.under_load(duals.T @ second[strains, strains] @ duals / (self.beta * volume), stress)
+        # Below 1 k_B in all, C_V may be mostly noise, and the two tensors are as good as equal.
+        heat_capacity = max(-second[BETA, BETA], 1.0)
+        adiabatic = isothermal + np.outer(thermal_stress, thermal_stress) * volume / (self.beta * heat_capacity)
+        density = structure.cells * structure.masses[structure.species].sum() / volume
+        return (
+            elastic.averages(adiabatic, _inverse(adiabatic), density)
+            | elastic.constants("elastic", isothermal, self._allowed_constants)
+            | elastic.constants("elastic_adiabatic", adiabatic, self._allowed_constants)
+        )
 
     def _extent(self, deformation: Floats) -> float:
         """The supercell's volume, or the area of its sheet, or the length of its wire."""

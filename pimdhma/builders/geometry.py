@@ -68,8 +68,10 @@ def check_vacuum(deck: Deck, structure: Structure) -> None:
     faults = [
         f"run.target_{name}_error: {cause}, which has no {QUANTITIES[name].symbol}; set a target on another quantity"
         for name in deck.targets
-        if QUANTITIES[name].needs_volume
+        if name in QUANTITIES and QUANTITIES[name].needs_volume
     ]
+    if deck["properties.elastic"]:
+        faults.append(f"properties.elastic: {cause}, which has no elastic tensor; use properties.expansion instead")
     if deck.wants_expansion and not count:
         faults.append(f"{cause}, which has no cell to find or to expand; remove state.pressure and [properties]")
     elif deck["state.pressure"]:

@@ -10,6 +10,7 @@ from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import InputError
 from pimdhma.curves.amounts import Amount
 from pimdhma.curves.cell_shape import CellShape
+from pimdhma.curves.elastic import ElasticCurves
 from pimdhma.curves.extent import Extent, Verdict, round_steps
 from pimdhma.curves.series import Series
 from pimdhma.curves.surface import Surface
@@ -36,13 +37,19 @@ class Curves:
         return CellShape(self.surface) if having else None
 
     @cached_property
+    def _elastic(self) -> ElasticCurves:
+        return ElasticCurves(self.series)
+
+    @cached_property
     def quasi_harmonic(self) -> Surface | None:
         static = self.series.quasi_harmonic()
         return Surface(static, _ROUGH_HARMONIC) if static else None
 
     def values(self, temperatures: Floats, pressures: Floats) -> dict[str, Uncertain]:
         details = self._shape.details(temperatures, pressures) if self._shape else {}
-        return self.surface.properties(temperatures, pressures) | details
+        return (
+            self.surface.properties(temperatures, pressures) | details | self._elastic.values(temperatures, pressures)
+        )
 
     def usual_temperatures(self) -> Floats:
         size, extent = self.series.units.temperature, self.extent
@@ -79,7 +86,7 @@ class Curves:
             self.usual_temperatures() if temperatures is None else temperatures,
             self.extent.pressures if pressures is None else pressures,
         )
-        shared = self.surface.warnings + (self._shape.warnings if self._shape else [])
+        shared = self.surface.warnings + (self._shape.warnings if self._shape else []) + self._elastic.warnings
         rows = rows_at(states, [self.verdict(*state) for state in states], self.values, amount, series.at_pressure)
         for row in rows:
             row["warnings"] += shared

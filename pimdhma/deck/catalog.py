@@ -4,6 +4,7 @@ import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from pimdhma.common import units
 
@@ -53,6 +54,9 @@ class Quantity:
 
 _ENERGY, _PRESSURE = ("reduced", "eV"), ("reduced", "GPa")
 _PER_KELVIN = 1 / units.KELVIN
+SPEED = units.Dimension("speed", {"km/s": 1e-2 / units.TIME.size("fs"), "m/s": 1e-5 / units.TIME.size("fs")})
+_OF_STIFFNESS: dict[str, Any] = {"size": units.GIGAPASCAL, "needs_third": True, "needs_volume": True}
+_OF_SPEED: dict[str, Any] = _OF_STIFFNESS | {"size": SPEED.size("km/s")}
 QUANTITIES = {
     "energy": Quantity("E", "eV", "$E/N$", True),
     "heat_capacity": Quantity("C_V", "k_B", r"$C_V/Nk_\mathrm{B}$", True, needs_third=True),
@@ -69,12 +73,25 @@ QUANTITIES = {
     "entropy": Quantity("S", "k_B", r"$S/Nk_\mathrm{B}$", True),
     "gibbs_energy": Quantity("G", "eV", "$G/N$", True, needs_volume=True),
     "enthalpy": Quantity("H", "eV", "$H/N$", True, needs_volume=True),  # in tables only
-    # These come once for each edge, angle or species, whose name follows a dot.
-    "lattice_constant": Quantity("edge", "A", "edge", detail=True),
-    "lattice_angle": Quantity("angle", "degree", "angle", detail=True),
+    "bulk_modulus_adiabatic": Quantity("B_S", "GPa", "$B_S$", **_OF_STIFFNESS),
+    "shear_modulus": Quantity("G_shear", "GPa", r"$G_\mathrm{shear}$", **_OF_STIFFNESS),
+    "youngs_modulus": Quantity("E_Young", "GPa", r"$E_\mathrm{Young}$", **_OF_STIFFNESS),
+    "poisson_ratio": Quantity("nu", "", r"$\nu$", needs_third=True, needs_volume=True),
+    "sound_speed_longitudinal": Quantity("v_L", "km/s", "$v_L$", **_OF_SPEED),
+    "sound_speed_transverse": Quantity("v_T", "km/s", "$v_T$", **_OF_SPEED),
+    # These come once for each edge, angle, species or constant, whose name follows a dot.
+    "lattice_constant": Quantity("edge", "A", r"$\mathrm{edge}$", detail=True),
+    "lattice_angle": Quantity("angle", "degree", r"$\mathrm{angle}$", detail=True),
     "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, detail=True, needs_third=True),
     "species_kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}$", detail=True, needs_third=True),
+    "elastic": Quantity("{}", "GPa", "$c^T$", detail=True, **_OF_STIFFNESS),
+    "elastic_adiabatic": Quantity("{}_S", "GPa", "$c^S$", detail=True, **_OF_STIFFNESS),
 }
+# What `properties.elastic` adds.
+ELASTIC = ["elastic", "elastic_adiabatic", "bulk_modulus_adiabatic", "shear_modulus", "youngs_modulus", "poisson_ratio"]
+ELASTIC += ["sound_speed_longitudinal", "sound_speed_transverse"]
+# Those that no symmetry makes zero, and that a target on the elastic tensor is for.
+MAIN_CONSTANTS = [f"elastic.c{indices}" for indices in (11, 22, 33, 44, 55, 66, 12, 13, 23)]
 
 MODULI = ("wire_modulus", "sheet_modulus", "bulk_modulus")  # against a dilation in 1, 2 and 3 directions
 
@@ -84,7 +101,12 @@ def quantity(name: str) -> Quantity:
     """Of a name such as "energy" or "lattice_constant.c"."""
     kind, _, which = name.partition(".")
     found = QUANTITIES[kind]
-    return replace(found, symbol=f"{found.symbol}({which})") if which else found
+    if not which:
+        return found
+    symbol = found.symbol.format(which) if "{}" in found.symbol else f"{found.symbol}({which})"
+    subscript = which.removeprefix("c") if kind.startswith("elastic") else which
+    label = found.label.removesuffix("$") + f"_{{{subscript}}}$" if "_" not in found.label else found.label
+    return replace(found, symbol=symbol, label=label)
 
 
 def in_order(names: Iterable[str]) -> list[str]:

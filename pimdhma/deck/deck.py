@@ -9,7 +9,7 @@ from typing import Any
 
 from pimdhma.common.errors import InputError
 from pimdhma.deck import template
-from pimdhma.deck.catalog import QUANTITIES
+from pimdhma.deck.catalog import MAIN_CONSTANTS, quantity
 from pimdhma.deck.key import ADDED_TERMS, EXTERNAL, STAGING, Role
 from pimdhma.deck.keys import KEYS, key_named
 from pimdhma.deck.run_keys import TARGETS
@@ -59,12 +59,13 @@ class Deck:
     def targets(self) -> dict[str, float]:
         """The errors to stop at, by quantity, in the units of results."""
         given = {name: self[f"run.target_{name}_error"] for name in TARGETS}
-        return {name: error / (QUANTITIES[name].size if self.physical else 1) for name, error in given.items() if error}
+        given |= dict.fromkeys(MAIN_CONSTANTS, given.pop("elastic"))
+        return {name: error / (quantity(name).size if self.physical else 1) for name, error in given.items() if error}
 
     @property
     def wants_expansion(self) -> bool:
         """Whether the run evaluates cells of other shapes than the deck's."""
-        return bool(self["properties.expansion"]) or "state.pressure" in self
+        return bool(self["properties.expansion"] or self["properties.elastic"]) or "state.pressure" in self
 
     @property
     def potential_files(self) -> dict[str, bytes]:

@@ -21,10 +21,13 @@ def _method_faults(deck: Deck) -> Iterator[Fault]:
     if "run.steps" not in deck and not targets and not deck.has_surrogate:
         words = " ".join(f"target_{name}_error" for name in TARGETS)
         yield f"steps calls {words}", "give run.steps, or a target such as run.target_heat_capacity_error = 0.001"
-    for name in targets:
+    for name in (name for name in TARGETS if f"run.target_{name}_error" in deck):
         needs = TARGETS[name][1]
         if needs and all(deck[each] is None or deck[each] is False for each in needs):
-            yield "expansion free_energy pressure", f"run.target_{name}_error needs {' or '.join(needs)}; set it"
+            yield (
+                "expansion elastic free_energy pressure",
+                f"run.target_{name}_error needs {' or '.join(needs)}; set it",
+            )
     if "pressure" in targets and "state.pressure" in deck:
         yield "", "run.target_pressure_error: state.pressure fixes the pressure; use run.target_volume_error"
     for name in deck["estimators.use"] or []:

@@ -4,7 +4,7 @@ from typing import Any
 
 from pimdhma.common import units
 from pimdhma.deck import values
-from pimdhma.deck.catalog import QUANTITIES
+from pimdhma.deck.catalog import QUANTITIES, SPEED
 from pimdhma.deck.key import (
     CRYSTALS,
     EXTERNAL,
@@ -25,7 +25,8 @@ _OF_STAGING: dict[str, Any] = {"methods": (STAGING,)}
 _OF_HMC: dict[str, Any] = {"methods": (HMC,)}
 
 # The quantities that a run can stop at: the type of the target, and the keys of which one must be set to get it.
-_EXPANSION, _FREE_ENERGY = ("properties.expansion", "state.pressure"), ("properties.free_energy",)
+_EXPANSION, _FREE_ENERGY = ("properties.expansion", "state.pressure", "properties.elastic"), ("properties.free_energy",)
+_ELASTIC = ("properties.elastic",)
 TARGETS = {
     "energy": (_ENERGY, ()),
     "heat_capacity": (Real(), ()),
@@ -38,12 +39,20 @@ TARGETS = {
     "free_energy": (_ENERGY, _FREE_ENERGY),
     "entropy": (Real(), _FREE_ENERGY),
     "gibbs_energy": (_ENERGY, _FREE_ENERGY),
+    "elastic": (_PRESSURE, _ELASTIC),
+    "bulk_modulus_adiabatic": (_PRESSURE, _ELASTIC),
+    "shear_modulus": (_PRESSURE, _ELASTIC),
+    "youngs_modulus": (_PRESSURE, _ELASTIC),
+    "poisson_ratio": (Real(), _ELASTIC),
+    "sound_speed_longitudinal": (Real(SPEED), _ELASTIC),
+    "sound_speed_transverse": (Real(SPEED), _ELASTIC),
 }
 
 
 def _target_key(name: str) -> Key:
     found = QUANTITIES[name]
-    meaning = f"Stop at this error of {found.symbol}" + ", in k_B" * (found.unit == "k_B")
+    symbol = "each of c11 to c66, c12, c13 and c23" if name == "elastic" else found.symbol
+    meaning = f"Stop at this error of {symbol}" + ", in k_B" * (found.unit == "k_B")
     return control(
         f"run.target_{name}_error",
         TARGETS[name][0],
@@ -87,6 +96,8 @@ RUN_KEYS = [
 
     sampling("properties.expansion", Switch(), "B, the thermal expansion and C_P; `state.pressure` gives them too",
              False, kinds=CRYSTALS, **_OF_HMC),
+    sampling("properties.elastic", Switch(), "The [elastic tensor](elastic.md) and sound speeds, with the expansion",
+             False, kinds=CRYSTALS, implicit=True, **_OF_HMC),
     sampling("properties.free_energy", Switch(), "F, S and, for a crystal, G", False, **_OF_HMC),
 
     control("surrogate.calls", Count(1, 10**6),

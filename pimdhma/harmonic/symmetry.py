@@ -83,6 +83,11 @@ class Symmetry:
         pure = [each for each in self._translations or self._operations if (each[1] == np.eye(3)).all()]
         return np.array([fractions[images[0]] - fractions[0] for _, _, images, _ in pure] or [np.zeros(3)])
 
+    @property
+    def averages_operators(self) -> bool:
+        """False where that would take too long, and `of_operator` returns what it is given."""
+        return bool(self._operations) and not self._too_costly
+
     def of_tensors(self, tensors: Floats) -> Floats:
         """One tensor on each basis atom (..., basis atoms, 3, 3)."""
         for operations in filter(None, (self._operations, self._translations)):
@@ -98,7 +103,7 @@ class Symmetry:
 
     def of_operator(self, operator: Floats) -> Floats:
         """A periodic operator (see `phonons`)."""
-        if not self._operations or self._too_costly:
+        if not self.averages_operators:
             return operator
         return self._operator(self._mean(self._mean_blocks, itertools.repeat(self._blocks(operator))))
 
@@ -118,7 +123,7 @@ class Symmetry:
         The generators (strains, 3, 3) are mutually orthogonal, and span a space that the rotations map onto itself.
         """
         averaged = np.array(slopes, float)
-        if not self._operations or self._too_costly:
+        if not self.averages_operators:
             return averaged
         blocks = np.array([self._blocks(slope) for slope in slopes])
         for strain, mixing in enumerate(self._mixings(generators)):

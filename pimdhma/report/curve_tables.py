@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pimdhma.analysis.result import Result
-from pimdhma.deck.catalog import in_order
+from pimdhma.deck.catalog import ELASTIC, in_order
 from pimdhma.report.cells import aligned, heading, label, per, text
 from pimdhma.report.tables import csv_of, wrapped_lines
 
 _ORDER = ["volume", "lattice_constant", "lattice_angle", "thermal_expansion", "axial_expansion", "pressure"]
 _ORDER += ["bulk_modulus", "heat_capacity_p", "heat_capacity", "entropy", "enthalpy", "gibbs_energy", "energy"]
-_ORDER += ["free_energy", "gruneisen"]
+_ORDER += ["free_energy", "gruneisen", *ELASTIC]
 _OF_ONE_ROW = ("outside-range", "cold-supercell")
 ERRORS = "In brackets: one standard error, in the last digits."
 

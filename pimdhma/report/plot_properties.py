@@ -35,6 +35,7 @@ def _stand_ins(result: Result) -> list[str]:
 def properties_figure(points: Sequence[Point], against: str | None) -> Figure:
     _, x, x_label, curves = abscissa(points, against)
     names = _stand_ins(points[-1].result) + (varying_properties(points) or list(PLOTTED))
+    names += [name for name in distinct(points[-1].result) if name.startswith("elastic.")]
     columns = 2 if len(names) <= 4 else 3 if len(names) in (5, 6, 9) else 4
     rows = -(-len(names) // columns)
     figure = Figure((3.3 * columns + 0.6, 2.7 * rows + 0.4), layout="constrained")

@@ -57,8 +57,6 @@ def varying_properties(points: Sequence[Point]) -> list[str]:
 
 def quantity_label(point: Point, name: str) -> str:
     label, unit = quantity(name).label, point.result["units"].get(name, "reduced")
-    if which := name.partition(".")[2]:
-        label += f" {which}"
     return axis_label(label, unit, "molar" in point.result)
 
 

@@ -85,7 +85,7 @@ def sweep_table(results: Sequence[Result]) -> str:
     names = list(dict.fromkeys(name for result in results for name in result["parameters"]))
     facts = [fact for fact, key in (("atoms", None), ("beads", "state.beads"), ("replicas", None)) if key not in names]
     shown = in_order(name for result in results for name in result["properties"])
-    shown += [name for name in distinct(results[-1]) if name.startswith("lattice_constant")]
+    shown += [name for name in distinct(results[-1]) if name.startswith(("lattice_constant", "elastic."))]
     headings = [heading(next(each for each in results if name in each["best"]), name) for name in shown]
     rows = [[*(name.partition(".")[2] for name in names), *facts, *headings, "estimator", "warnings"]]
     for result in results:

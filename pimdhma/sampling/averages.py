@@ -73,7 +73,12 @@ class Averages:
         self._i, self._j = i, j = np.array(parameters.pairs).T
         da = _centred(a_first)
         together = da[i] * da[j]
-        self.uncorrected = np.vstack([np.zeros(samples.shape[1]), a_first, a_second - together])
+        fluctuation = together
+        if (elastic := parameters.elastic) and elastic.shear_pairs and elastic.has_equal_partners:
+            # First derivatives take no force pass, so every partner of a shear can add to its covariance.
+            of_strains, fluctuation = da[parameters.of_strains], together.copy()
+            fluctuation[-len(elastic.shear_pairs) :] = (elastic.averaging @ of_strains * of_strains).sum(axis=1)
+        self.uncorrected = np.vstack([np.zeros(samples.shape[1]), a_first, a_second - fluctuation])
         if not parameters.quantum:
             return
         self._q, q_first, q_second = samples[count + pairs], samples[count + pairs + 1 : -pairs], samples[-pairs:]

@@ -1,13 +1,14 @@
 """The parameters in which βF is differentiated, and the columns of samples that follow from them."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.harmonic.free_energy import Derivatives
+from pimdhma.harmonic.shears import Stiffnesses
 
 WHOLE_TURN = 1.5  # radians in a move; a quarter of a period would forget the start of a harmonic crystal altogether
 STEEPEST_LINK = 1.0  # τħω of the stiffest phonon; well beyond it, W can pull a ring apart
@@ -30,6 +31,12 @@ class Parameters:
     species: int
     expansion: bool  # second derivatives in the strains too
     quantum: bool  # the bead correction
+    elastic: Stiffnesses | None = None  # with the elastic tensor, which takes six strains
+
+    @property
+    def without_shears(self) -> "Parameters":
+        """Its derivatives have the same names."""
+        return replace(self, strains=self.relaxed, elastic=None)
 
     @cached_property
     def names(self) -> list[str]:
@@ -44,6 +51,10 @@ class Parameters:
         return slice(1, 1 + self.relaxed)
 
     @property
+    def of_shears(self) -> slice:
+        return slice(1 + self.relaxed, 1 + self.strains)
+
+    @property
     def of_masses(self) -> slice:
         return slice(1 + self.strains, len(self.names))
 
@@ -54,7 +65,16 @@ class Parameters:
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        return list(itertools.combinations_with_replacement(range(self.varied), 2))
+        """Those with a sampled second derivative. Symmetry gives the other pairs that have a shear."""
+        found = list(itertools.combinations_with_replacement(range(1 + self.relaxed * self.expansion), 2))
+        return found + [(1 + i, 1 + j) for i, j in (self.elastic.shear_pairs if self.elastic else ())]
+
+    @cached_property
+    def displaced(self) -> list[tuple[int, int]]:
+        """A sample takes a force pass to either side in each of these: one parameter twice, or two together."""
+        if not self.quantum:
+            return [(i, i) for i in dict.fromkeys(i for i, _ in self.pairs)]
+        return list(dict.fromkeys([*self.pairs, *((j, j) for _, j in self.pairs)]))  # for the bead correction alone
 
     @cached_property
     def derivatives(self) -> list[str]:
@@ -79,6 +99,9 @@ class Parameters:
         count, (i, j) = len(self.names), np.transpose(self.pairs)
         second = np.zeros((count, count))
         second[i, j] = second[j, i] = values[1 + count :]
+        if self.elastic:
+            places = (i[i > 0] - 1, j[i > 0] - 1)
+            second[self.of_strains, self.of_strains] = self.elastic.completed(values[1 + count :][i > 0], *places)
         return Derivatives(float(values[0]), values[1 : 1 + count].copy(), second)
 
     @cached_property

@@ -74,6 +74,7 @@ SCHEMA: dict[type[Saved], tuple[str, dict[str, str]]] = {
             "static_deformation": "static_deformation",
             "static_roughness": "static_roughness",
             "shears": "shears",
+            "shear_pairs": "shear_pairs",
         },
     ),
     Sums: (

@@ -92,6 +92,7 @@ class Summary(Saved):
     static_deformation: Floats
     static_roughness: float = 0.0  # the relative change of its stiffness in the volume with twice the step in strain
     shears: int = 0  # how many of the last generators break the symmetry, and so are never relaxed
+    shear_pairs: Floats | None = None  # (pairs, 2), with any shears; see `harmonic.shears.Stiffnesses`
     # Only format 2 has these, from equilibration: ∂/∂strain of the second derivatives of βF (varied, varied, strains),
     # and of its derivatives in the masses (species, strains).
     old_third: Floats | None = None
@@ -158,7 +159,7 @@ class Tallies(Saved):
     # Sums in `blocks`. A run of format 2 has them only from where it was resumed.
     sites: Floats | None = None  # see `sites.empty_sums`
     strain_slopes: Floats | None = None  # see `strain_slopes.empty_sums`; only at a pressure
-    # (blocks, 1 + strains, 1 + entries): a count, and then the flat sums for Φ, and for its slope in each strain. They
+    # (blocks, 1 + relaxed, 1 + entries): a count, and then the flat sums for Φ, and for its slope in each strain. They
     # are of the bonds' Hessians, or without those of <f xᵀ>, which is what the reference's force constants miss.
     force_constants: Floats | None = None
     spread: Floats | None = None  # (cells, modes, modes): the sum of <x xᵀ> that goes with the second kind

@@ -22,11 +22,11 @@ _SOFTEST = 1e-5  # ω² over the mean
 _AT_REST = 1e-9  # of the reference's own variance
 
 
-def observe(action: Action, chains: Chains, round_number: int, with_slopes: bool) -> Sums:
+def observe(action: Action, chains: Chains, round_number: int, with_slopes: bool, with_shears: bool = True) -> Sums:
     """Slopes cost a force pass for each strain. They are one-sided, to the other side in every other round."""
     structure, setting, count = action.structure, action.setting, len(chains)
     rows, step = chains.positions.reshape(-1, structure.coordinates), _STRAIN_STEP * (-1) ** round_number
-    generators = setting.generators if with_slopes else ()
+    generators = setting.generators[: None if with_shears else setting.parameters.relaxed] if with_slopes else ()
     strained = [
         setting.model_at(action.deformation @ strain.deformation(each[None], np.array([step]))) for each in generators
     ]
@@ -123,7 +123,11 @@ def refitted(action: Action, sums: Sums, symmetry: Symmetry) -> Reference:
     reference = replace(reference, hessian=hessian, centre=reference.centre + position + compliance @ forces[0])
     if not slopes:
         return reference
-    return replace(reference, hessian_slopes=np.array(slopes), centre_slopes=np.array(forces[1:]) @ compliance)
+    return replace(
+        reference,
+        hessian_slopes=np.concatenate([slopes, reference.hessian_slopes[len(slopes) :]]),
+        centre_slopes=np.concatenate([np.array(forces[1:]) @ compliance, reference.centre_slopes[len(slopes) :]]),
+    )
 
 
 def uniform_compliance(basis: Basis) -> Floats:

@@ -17,6 +17,7 @@ from pimdhma.deck.deck import Deck
 from pimdhma.deck.mends import smooth_energy
 from pimdhma.harmonic import strain
 from pimdhma.harmonic.free_energy import Thermal
+from pimdhma.harmonic.shears import Stiffnesses, shears_of
 from pimdhma.harmonic.spectrum import vibration_squares
 from pimdhma.harmonic.symmetry import Symmetry
 from pimdhma.methods.hmc import choices
@@ -39,11 +40,10 @@ _LARGEST_GROUP = 128
 
 @dataclass(frozen=True, eq=False)
 class HmcPlan(Plan):
-    stored_strains: Floats | None = None  # the `relaxed_strains` of the output that this run continues
+    stored: Summary | None = None  # of the output that this run continues, whose strains it keeps
 
     def continuing(self, state: Mapping[str, Floats]) -> "HmcPlan":
-        summary = schema.unpacked(state, Summary)
-        return replace(self, stored_strains=summary.generators[: len(summary.generators) - summary.shears])
+        return replace(self, stored=schema.unpacked(state, Summary))
 
     @cached_property
     def settings(self) -> Settings:
@@ -82,17 +82,30 @@ class HmcPlan(Plan):
     @cached_property
     def relaxed_strains(self) -> Floats:
         """(strains, 3, 3): if the cell is to yield, all that keep the symmetry and any vacuum; else the dilation."""
-        if self.stored_strains is not None:
-            return self.stored_strains
+        if self.stored:
+            return self.stored.generators[: len(self.stored.generators) - self.stored.shears]
         if self.deck.wants_expansion:
             directions = solid_directions(self.system.structure, self.deck.physical)
             return strain.invariant_strains(self.symmetry.rotations, directions)
         return strain.DILATION[: int(self.has_pressure)]
 
+    @cached_property
+    def _strains(self) -> tuple[Floats, Floats | None]:
+        if self.stored:
+            return self.stored.generators, self.stored.shear_pairs
+        if self.deck["properties.elastic"]:
+            return shears_of(self.symmetry.rotations, self.relaxed_strains)
+        return self.relaxed_strains, None
+
     @property
     def generators(self) -> Floats:
         """(strains, 3, 3): those in which βF is differentiated. The `relaxed_strains` come first."""
-        return self.relaxed_strains
+        return self._strains[0]
+
+    @property
+    def shear_pairs(self) -> Floats | None:
+        """See `Summary`."""
+        return self._strains[1]
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -102,6 +115,7 @@ class HmcPlan(Plan):
             species=len(self.system.structure.names),
             expansion=self.deck.wants_expansion,
             quantum=not self.thermal.classical,
+            elastic=Stiffnesses.of(self.symmetry, *self._strains) if self.deck["properties.elastic"] else None,
         )
 
     @cached_property
@@ -203,8 +217,7 @@ class HmcPlan(Plan):
 
     @property
     def _sample_passes(self) -> int:
-        parameters = self.parameters
-        return 2 * len(parameters.pairs) + 1 if parameters.quantum else 2 * parameters.varied
+        return 2 * len(self.parameters.displaced) + self.parameters.quantum
 
     @property
     def sample_cost(self) -> float:
@@ -283,16 +296,18 @@ class HmcPlan(Plan):
         """An estimate. Under a target, it is for the shortest run that can meet one."""
         parameters, kicks, at_pressure = self.parameters, self.first_kicks - 0.5, "state.pressure" in self.deck
         each_move = kicks * (1 + self.coupled_chains / self.chains) + 0.85 * self._sample_passes
-        each_move += parameters.strains * (0.25 + at_pressure * (1 + self._sample_passes) / 12)  # see `tallies`
+        each_move += parameters.relaxed * (0.25 + at_pressure * (1 + self._sample_passes) / 12)  # see `tallies`
         passes = self._equilibration_moves * (kicks + parameters.strains / 4 + at_pressure * 0.6 * self._sample_passes)
-        lattices = (1 + 2 * parameters.strains) * (2 if at_pressure else 1) + 2 if parameters.expansion else 0
+        lattices = (1 + 2 * parameters.relaxed) * (2 if at_pressure else 1) + 2 if parameters.expansion else 0
+        lattices += 2 * (len(parameters.pairs) - 1 - 2 * parameters.relaxed) if parameters.elastic else 0
         static = self.set_up_calls + lattices * (6 * len(self.system.structure.basis) + 1)
         return static + round(self.ring.beads * (passes + each_move * self._production_moves))
 
     def summary(self) -> dict[str, str]:
         steps = self.deck["run.steps"]
         length = f"{steps} moves" if not self.has_target else "to the target" + f" or {steps} moves" * bool(steps)
-        wanted = ["expansion"] * self.parameters.expansion + ["free energy"] * bool(self.coupled_chains)
+        wanted = ["elastic tensor" if self.parameters.elastic else "expansion"] * self.parameters.expansion
+        wanted += ["free energy"] * bool(self.coupled_chains)
         return {
             "Run": f"phonon-hmc, {plural(self.chains, 'chain')}, {length}",
             "Estimators": ", ".join(self.estimators) + f"; with {' and '.join(wanted)}" * bool(wanted),
@@ -344,7 +359,7 @@ def resolve(deck: Deck, system: System) -> HmcPlan:
         for name in ("state.pressure", "run.target_pressure_error", "run.target_gibbs_energy_error")
         if name in deck
     ]
-    needing += ["properties.expansion"] * bool(deck["properties.expansion"])
+    needing += [name for name in ("properties.expansion", "properties.elastic") if deck[name]]
     if needing and not statics.has_virial:
         raise InputError(
             f"{needing[0]} needs the stress, and these forces come without one; switch it on in the calculator or "

@@ -62,8 +62,7 @@ class Stencil:
         in_beta, in_strain, self._probe = stencil_steps(self._action, force_noise)
         self.steps = np.array([in_beta] + [in_strain] * (parameters.varied - 1))
         self.points: dict[Offset, Mapping] = {}
-        # Points off the axes serve the bead correction alone.
-        for pair in (pair for pair in parameters.pairs if parameters.quantum or pair[0] == pair[1]):
+        for pair in parameters.displaced:
             for sign in (1, -1):
                 offset = self.offset(sign, *pair)
                 there = Action(self._action.setting, self._action.reference, self.steps * offset, self._action.basis)
@@ -122,14 +121,15 @@ class Estimator:
         """Each point has the slopes that a second derivative needs."""
         stencil, parameters, chains = self._stencil, self._parameters, centre.chains
         action, y = stencil.mapping.action, chains.amplitudes
-        moves = [
-            stencil.mapping.with_fields(chains, centre.measured.velocities[index], self._first[index])
-            for index in range(parameters.varied)
-        ]
-        on_beads, seen = [action.basis.backward(each) for each in moves], {}
+        moves = {
+            i: stencil.mapping.with_fields(chains, centre.measured.velocities[i], self._first[i])
+            for i, j in parameters.displaced
+            if i == j
+        }
+        on_beads, seen = {index: action.basis.backward(each) for index, each in moves.items()}, {}
         for offset, point in stencil.points.items():
             moved, there = np.flatnonzero(offset).tolist(), point.action
-            wanted = range(moved[0], parameters.varied * (len(moved) == 1))
+            wanted = [j for i, j in parameters.pairs if [i] == moved]
             amplitudes, settling = y, there.centre - action.centre
             positions = chains.positions + settling if settling.any() else chains.positions
             for index in moved:

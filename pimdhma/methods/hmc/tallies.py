@@ -37,9 +37,9 @@ def measure(
     for_slopes = for_values if has_hessian else _FOR_REGRESSION if parameters.expansion else _WITHOUT_EXPANSION
     if number % for_values == 0:
         values = force_constant_sums(action, chains)
-        sums = np.zeros((1 + parameters.strains, 1 + len(values)))
+        sums = np.zeros((1 + parameters.relaxed, 1 + len(values)))
         sums[0] = np.append(len(chains), values)
-        for index in range(parameters.strains) if number % for_slopes == 0 else ():
+        for index in range(parameters.relaxed) if number % for_slopes == 0 else ():
             neighbour = sampler.neighbour(tuning, index, (-1) ** (number // for_slopes))
             sums[1 + index] = np.append(len(chains), neighbour.force_constant_slope(chains, values))
         found = RoundSums(
@@ -65,7 +65,7 @@ def ready(plan: HmcPlan, reference: Reference, tallies: Tallies) -> Tallies:
     return replace(
         tallies,
         sites=copied(tallies.sites, sites.empty_sums(structure)),
-        force_constants=copied(tallies.force_constants, blocks.empty(1 + parameters.strains, 1 + entries)),
+        force_constants=copied(tallies.force_constants, blocks.empty(1 + parameters.relaxed, 1 + entries)),
         spread=None if reference.bond_hessians.size else copied(tallies.spread, np.zeros(reference.hessian.shape)),
         strain_slopes=None
         if plan.settings.pressure is None

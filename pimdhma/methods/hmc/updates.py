@@ -39,6 +39,7 @@ def first_snapshot(ensemble: Ensemble) -> Snapshot:
         static_second=np.full((count, count), np.nan),
         static_deformation=np.eye(3),
         shears=parameters.strains - parameters.relaxed,
+        shear_pairs=plan.shear_pairs,
     )
     return Snapshot(Progress(), reference, tuning, summary, [], [])
 
@@ -83,6 +84,8 @@ def with_multiples(plan: HmcPlan, now: Snapshot, of_second: bool) -> Snapshot:
         targets = samples[count : count + len(found[0])] if of_second and samples is not None else seen.slopes
         used = CONTROLS if name == "hma-cubic" else LINEAR_CONTROLS
         found[index, :, :used] = [choices.shrunk_multiples(seen.controls[:used], row) for row in targets]
+    if not of_second:  # The controls have the crystal's symmetry, so only noise would tie them to a shear.
+        found[:, plan.parameters.of_shears] = 0
     tuning = replace(tuning, second_multiples=found) if of_second else replace(tuning, first_multiples=found)
     if seen.coupled is not None:
         by_node = seen.coupled.reshape(1 + CONTROLS, -1, len(quadrature.NODES))

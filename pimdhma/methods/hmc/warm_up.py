@@ -39,7 +39,7 @@ def warm_up(ensemble: Ensemble, this: WarmUpRound, group: Group) -> WarmedUp:
     sums, at_pressure = None, plan.settings.pressure is not None
     if stage < Stage.FIRST:
         with_slopes = stage == Stage.FINAL_FIT or (at_pressure and stage >= Stage.FIT)
-        sums = fit.observe(sampler.action, chains, this.number, with_slopes)
+        sums = fit.observe(sampler.action, chains, this.number, with_slopes, with_shears=stage == Stage.FINAL_FIT)
     sampled = list(range(len(plan.estimators))) if stage == Stage.SECOND else []
     if at_pressure and stage in (Stage.CELL, Stage.FINAL_FIT):
         sampled = [plan.best_estimator]
