@@ -254,7 +254,8 @@ def test_tcp_listens_on_loopback_alone_and_a_client_that_hangs_up_is_reported():
     keys |= deck(verify=False)  # The driver's harmonic well is no crystal.
     server = start("run", write({name: value for name, value in keys.items() if "options" not in name}))
     assert f"127.0.0.1:{port}" in server.stderr.readline()
-    listening = [line.split()[1] for line in Path("/proc/net/tcp").read_text().splitlines() if f":{port:04X} 0" in line]
+    sockets = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
+    listening = [local for _, local, _, state, *_ in sockets if local.endswith(f":{port:04X}") and state == "0A"]
     assert listening == [f"0100007F:{port:04X}"]
     driver = [BIN / "i-pi-py_driver", "-a", "127.0.0.1", "-p", str(port), "-m", "harmonic", "-o", "1e-5"]
     client = subprocess.Popen(driver, stdout=subprocess.DEVNULL)

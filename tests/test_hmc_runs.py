@@ -311,13 +311,19 @@ class Scaled(EMT):
         pimdhma.run(keys | deck(steps=16), "a.h5")
 
 
-def test_format_version_2_opens_analyses_and_resumes():
-    shutil.copy(ROOT / "tests" / "data" / "format-2.h5", "old.h5")
+@pytest.mark.parametrize(
+    ("version", "heat_capacity", "gibbs_energy"),
+    [(2, 2.712897266683, -4.802338313740), (3, 2.719266551647, -4.803217235287)],
+)
+def test_a_kept_format_opens_analyses_and_resumes(version, heat_capacity, gibbs_energy):
+    shutil.copy(ROOT / "tests" / "data" / f"format-{version}.h5", "old.h5")
     before, result = samples("old.h5"), pimdhma.analyze("old.h5")
-    assert (result["samples"], result["complete"]) == (40, False)
-    assert result["properties"]["heat_capacity_p"]["mean"] == pytest.approx(2.712897266683, abs=1e-8)
-    assert result["properties"]["gibbs_energy"]["mean"] == pytest.approx(-4.802338313740, abs=1e-8)
-    assert pimdhma.run("old.h5", "old.h5")["samples"] == 120
+    # The first was stopped short of its 120 steps, and the second had asked for 40.
+    assert (result["samples"], result["complete"]) == (40, version == 3)
+    assert result["properties"]["heat_capacity_p"]["mean"] == pytest.approx(heat_capacity, abs=1e-8)
+    assert result["properties"]["gibbs_energy"]["mean"] == pytest.approx(gibbs_energy, abs=1e-8)
+    more = {"run.steps": 120} if version == 3 else {}
+    assert pimdhma.run("old.h5", "old.h5", overrides=more)["samples"] == 120
     for name, values in samples("old.h5").items():
         np.testing.assert_array_equal(values[:20], before[name][:20])
 

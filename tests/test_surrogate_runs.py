@@ -9,7 +9,7 @@ import ase.build
 import numpy as np
 import pytest
 import solids
-from support import assert_same_bits, cli, codes, deck, write
+from support import ROOT, assert_same_bits, cli, codes, deck, write
 
 import pimdhma
 from pimdhma.driver import ledger, surrogate_fit
@@ -172,6 +172,16 @@ def test_a_larger_budget_or_a_tighter_target_extends_a_run_from_its_output_alone
     met = pimdhma.run(keys, "a.h5", atoms=cell, calculator=calculator)
     assert met["status"] == "reached_target" and len(calculator.seen) == met["force_calls"] < 2500
     assert met["properties"]["energy"]["error"] <= 0.7 * errors[1] + 3e-4
+
+
+def test_a_surrogate_of_format_version_3_opens_and_takes_more_calls():
+    shutil.copy(ROOT / "tests" / "data" / "format-3-surrogate.h5", "old.h5")
+    old = pimdhma.analyze("old.h5")
+    assert old["force_calls"] == 98 and old["properties"]["bulk_modulus"]["mean"] == pytest.approx(102.751057, abs=1e-5)
+    cell, calculator = solids.copper()
+    keys = HOT | deck(temperature="400 K", beads=2, steps=48, chains=4) | {"surrogate.calls": 130}
+    more = pimdhma.run(keys, "old.h5", atoms=cell, calculator=calculator)
+    assert 120 < more["force_calls"] == 98 + len(calculator.seen) and apart(old, more, "bulk_modulus") < 2
 
 
 class Failing(solids.Metal):

@@ -25,7 +25,7 @@ def text_of(array: np.ndarray) -> Any:
 
 def fit_of(records: Records) -> int:
     """A number that tells one fit from another. It is the time at which its first batch was drawn up."""
-    return int(records[DECK].get("began", records[DECK]["seed"]))
+    return int(records[DECK]["began"])
 
 
 def training_name(batch: int) -> str:
