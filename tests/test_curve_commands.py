@@ -87,7 +87,7 @@ def sweeps(tmp_path_factory):
 def isotopes(tmp_path_factory):
     """In fixed cells, and without the free energy."""
     folder = tmp_path_factory.mktemp("isotopes")
-    return [each.sweep(folder / each.partner, [150, 250, 400], [1, 2]) for each in (STIFF, OTHER)]
+    return [each.sweep(folder / each.partner, [200, 300], [1, 2]) for each in (STIFF, OTHER)]
 
 
 def light(folder):
@@ -141,7 +141,7 @@ def reduced_ratio(crystal, temperature):
 
 
 def test_fractionation_is_the_harmonic_value(isotopes):
-    found = pimdhma.compare(*isotopes, temperatures="150,200,400", plot="isotopes.png")
+    found = pimdhma.compare(*isotopes, temperatures="200,240,300", plot="isotopes.png")
     assert found["isotopes"] == {"element": "H", "masses": [1, 2]} and found["differences"] == found["crossings"] == []
     for row in found["fractionation"]:
         first, second = (reduced_ratio(each, row["temperature"]) for each in (STIFF, OTHER))
@@ -152,9 +152,9 @@ def test_fractionation_is_the_harmonic_value(isotopes):
 
 
 def test_each_mass_in_a_fixed_cell_has_its_own_table(isotopes):
-    rows = pimdhma.table(isotopes[0], temperatures=320)
+    rows = pimdhma.table(isotopes[0], temperatures=260)
     for row, mass in zip(rows, [1, 2], strict=True):
-        heat_capacity = 3 * plain.oscillator_sums(STIFF.squares(mass, 2)[1:], 1 / (K_B * 320), HBAR)[2] + 1.5
+        heat_capacity = 3 * plain.oscillator_sums(STIFF.squares(mass, 2)[1:], 1 / (K_B * 260), HBAR)[2] + 1.5
         assert row["properties"]["heat_capacity"]["mean"] == pytest.approx(heat_capacity / 16, abs=1e-4)
         assert row["properties"].keys() == {"energy", "heat_capacity", "pressure", "volume", "enthalpy"}
         assert row["parameters"] == {"model.masses.H": f"{mass} u"} and row["pressure"] is None

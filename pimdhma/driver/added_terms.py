@@ -16,6 +16,7 @@ from pimdhma.driver.options import Job
 from pimdhma.driver.resume import continued_deck, nothing_left
 from pimdhma.forces.objects import FINGERPRINT
 from pimdhma.parallel.lock import exclusive
+from pimdhma.storage import surrogate_records as records
 from pimdhma.storage.amending import replace_deck
 from pimdhma.storage.reader import Output, open_output
 
@@ -32,6 +33,8 @@ def _is_finished(deck: Deck, output: Output) -> bool:
     if FINGERPRINT in output.deck:  # Comparing the calculator would take force calls.
         deck = deck.updated({FINGERPRINT: output.deck[FINGERPRINT]})
     finished = nothing_left(continued_deck(deck, output), output)
+    finished &= deck["surrogate.calls"] == output.deck["surrogate.calls"]
+    finished &= not deck.has_surrogate or bool(records.batches(output.surrogate, records.CORRECTION))
     if output.header.step > output.equilibration:
         electrons(deck, output.structure, FittedReference(output).structure.volume / output.atoms)
     return finished

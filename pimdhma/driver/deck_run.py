@@ -59,7 +59,10 @@ def run_deck(loaded: Deck | Sweep, output: Path, options: Options, task: int | N
 
             if calculator is not None:  # A budget has no calls to spare for a fingerprint.
                 jobs = [job._replace(deck=job.deck.updated({objects.FINGERPRINT: []})) for job in jobs]
-            SurrogateRun(jobs, options, stack).run(jobs if task is None else [jobs[task]], sample)
+            surrogate_run = SurrogateRun(jobs, options, stack)
+            # Or a point that was taken from a sweep would spend the rest of the budget, just for gaining a term.
+            if len(amended) < len(chosen) or surrogate_run.is_under_way:
+                surrogate_run.run(jobs if task is None else [jobs[task]], sample)
     if tasks and task is None:
         remove_shared_set_up(output)
     return [job.path for job in chosen]

@@ -58,6 +58,10 @@ class SurrogateRun:
         jobs_folder = self._folder / "jobs" if self._folder else beside(f"{stem}-jobs")
         self._forces = TrueForces(first.deck, self._structure, jobs_folder, options, stack)
 
+    @property
+    def is_under_way(self) -> bool:
+        return self._path.exists()
+
     def _name(self, job: Job) -> str:
         """A lone output may have been renamed, or taken from a sweep."""
         if job.sweep_folder:
