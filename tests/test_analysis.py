@@ -117,7 +117,7 @@ def test_files_that_cannot_be_analysed_say_what_they_are():
     for name, kept in {"half.h5": content[: len(content) // 2], "stub.h5": content[:40], "newer.h5": content}.items():
         Path(name).write_bytes(kept)
     with h5py.File("newer.h5", "r+") as newer, h5py.File("other.h5", "w") as other, h5py.File("deck.h5", "r+") as ours:
-        newer.attrs["format_version"], other["x"], ours["samples/cvir/energy"][5] = 3, [1], np.nan
+        newer.attrs["format_version"], other["x"], ours["samples/cvir/energy"][5] = 99, [1], np.nan
     causes = {"half.h5": "truncated", "stub.h5": "truncated", "other.h5": "not an output", "newer.h5": "newer format"}
     for name, cause in (
         causes | {"deck.toml": "not an HDF5", "absent.h5": "No such file", "deck.h5": "damaged"}

@@ -67,7 +67,7 @@ ALUMINIUM |= deck(
 def test_keys_that_cannot_work_are_refused_with_the_mend(keys, words):
     with pytest.raises(pimdhma.InputError, match=words):
         pimdhma.run(keys, "a.h5")
-    assert not os.listdir()
+    assert set(os.listdir()) <= {".a.h5.calls"}  # Force calls that were made are kept for the mended deck.
 
 
 def test_a_model_a_state_and_a_target_are_a_whole_deck():
