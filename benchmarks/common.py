@@ -24,6 +24,14 @@ CRYSTAL = ROOT / "inputs" / "paper-crystal.toml"
 OSCILLATOR = ROOT / "inputs" / "paper-oscillator.toml"
 PAPER_ESTIMATORS = ["td", "cvir", "hmac", "hmaq-nm", "hmaq-sg"]
 UNSAMPLED = {"estimators.use": ["td"], "run.sample_every": 10**6}
+QUANTITIES = {
+    "V": "volume",
+    "B": "bulk_modulus",
+    "α": "thermal_expansion",
+    "C_P": "heat_capacity_p",
+    "G": "gibbs_energy",
+    "S": "entropy",
+}
 
 # Works for about so many seconds, and returns the seconds for each step.
 Timed = Callable[[float], float]

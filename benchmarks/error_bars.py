@@ -9,18 +9,9 @@ from pathlib import Path
 import ase.build
 import ase.io
 import numpy as np
-from common import print_table
+from common import QUANTITIES, print_table
 
 import pimdhma
-
-QUANTITIES = {
-    "V": "volume",
-    "B": "bulk_modulus",
-    "α": "thermal_expansion",
-    "C_P": "heat_capacity_p",
-    "G": "gibbs_energy",
-    "S": "entropy",
-}
 
 
 def decks(folder: Path) -> dict[str, dict]:

@@ -12,20 +12,12 @@ from pathlib import Path
 import ase.build
 import ase.io
 import numpy as np
-from common import ROOT, print_table
+from common import QUANTITIES, ROOT, print_table
 
 import pimdhma
 from pimdhma.report.cells import with_error
 
 MATERIALS = ROOT / "inputs" / "materials"
-QUANTITIES = {
-    "V": "volume",
-    "B": "bulk_modulus",
-    "α": "thermal_expansion",
-    "C_P": "heat_capacity_p",
-    "G": "gibbs_energy",
-    "S": "entropy",
-}
 AT_PRESSURE = {"state.pressure": "0 GPa", "properties.free_energy": True, "run.seed": 1}
 SEEDS = range(1, 41)
 # Both have 32 atoms, and potentials that a surrogate cannot be.
