@@ -1,10 +1,9 @@
 """Silicon from pw.x: a, α and C_P by path integrals, beside phonopy's quasi-harmonic values from the same settings.
 
-About twenty minutes of one core. `--phonopy` does the reference alone, in one. The jobs are kept in results/.
+About 25 minutes of one core. The jobs are kept in results/.
 """
 
 import subprocess
-import sys
 
 import ase.io
 import numpy as np
@@ -58,17 +57,31 @@ def quasi_harmonic(mesh_length: float) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    pimdhma.run(INPUTS / "silicon.toml", FOLDER / "silicon", threads=1)
     # A length of 6.3 Å gives the 2 × 2 × 2 mesh on Γ, which has the wave vectors of the supercell.
-    references = {"the 16 atoms' own modes": quasi_harmonic(6.3), "a 20³ mesh": quasi_harmonic(63.0)}
-    for label, found in references.items():
-        print(f"phonopy, with {label}")
-        rows = [
-            [TEMPERATURES[at], f"{found['a'][at]:.4f}", f"{1e6 * found['alpha'][at]:.2f}", f"{found['c_p'][at]:.3f}"]
-            for at in np.searchsorted(TEMPERATURES, [100, 300, 600, 900, 1200])
-        ]
-        print_table(["T (K)", "a (Å)", "α (10⁻⁶/K)", "C_P (k_B)"], rows)
-    if "--phonopy" not in sys.argv:
-        pimdhma.run(INPUTS / "silicon.toml", FOLDER / "silicon", threads=1)
+    for label, bulk, mesh_length in (("The 16 atoms", False, 6.3), ("--bulk, and a 20³ mesh", True, 63.0)):
+        reference, rows = quasi_harmonic(mesh_length), []
+        points = sorted(pimdhma.analyze(FOLDER / "silicon", bulk=bulk), key=lambda point: point["temperature"])
+        for point in points:
+            at, found = np.abs(TEMPERATURES - point["temperature"]).argmin(), point["properties"]
+            volume, alpha, c_p = (found[name] for name in ("volume", "thermal_expansion", "heat_capacity_p"))
+            edge = 2 * volume["mean"] ** (1 / 3)
+            rows.append(
+                [
+                    TEMPERATURES[at],
+                    f"{edge:.4f} ± {edge * volume['error'] / volume['mean'] / 3:.4f}",
+                    f"{reference['a'][at]:.4f}",
+                    f"{alpha['mean'] / 3e-6:.2f} ± {alpha['error'] / 3e-6:.2f}",
+                    f"{1e6 * reference['alpha'][at]:.2f}",
+                    f"{c_p['mean']:.3f} ± {c_p['error']:.3f}",
+                    f"{reference['c_p'][at]:.3f}",
+                ]
+            )
+        print(label)
+        print_table(["T (K)", "a (Å)", "phonopy", "α (10⁻⁶/K)", "phonopy", "C_P (k_B)", "phonopy"], rows)
+        for point in points:
+            print(point["temperature"], point["surrogate"], *point["warnings"], sep="\n  ")
 
 
 if __name__ == "__main__":
