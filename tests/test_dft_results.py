@@ -107,6 +107,7 @@ def test_a_file_cut_anywhere_is_refused_or_right(name):
         ("aims.out", "Analytical stress", "", "no stress"),
         ("result.extxyz", r"(?s).+", r"\g<0>\g<0>", "several frames"),
         ("result.extxyz", " stress=", " converged=F stress=", "unconverged"),
+        ("result.extxyz", " stress=", " converged=no stress=", "unconverged"),
         ("result.extxyz", " stress=", " other=", "no stress"),
         ("result.extxyz", r' stress=("[^"]*")', r"\g<0> virial=\1", "disagree"),
         ("result.extxyz", "energy=", "other=", "no energy"),

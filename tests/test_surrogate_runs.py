@@ -184,6 +184,33 @@ def test_a_surrogate_of_format_version_3_opens_and_takes_more_calls():
     assert 120 < more["force_calls"] == 98 + len(calculator.seen) and apart(old, more, "bulk_modulus") < 2
 
 
+class Changing(solids.Metal):
+    """Adds `shift` to the result `changed` in the calls whose numbers are `at`."""
+
+    changed, shift, at = "energy", 0.0, ()
+
+    def calculate_batch(self, atoms, positions):
+        results = super().calculate_batch(atoms, positions)
+        return results | {self.changed: results[self.changed] + self.shift * (len(self.seen) in self.at)}
+
+
+def test_forces_that_change_after_the_fit_and_a_single_odd_call_are_named():
+    cell, _ = solids.copper()
+
+    def run(**changes):
+        calculator = Changing(cell.repeat(2), 3.0)
+        vars(calculator).update(changes)
+        return pimdhma.run(QUICK, "a.h5", atoms=cell, calculator=calculator, overwrite=True)
+
+    sound = run()
+    first = sound["surrogate"]["shared_calls"] + 1
+    assert not codes(sound) & {"forces-changed", "odd-calls"}
+    assert "forces-changed" in codes(run(shift=0.3, at=range(first, 99)))
+    assert "forces-changed" in codes(run(changed="stress", shift=0.003 * np.eye(3), at=range(first, 99)))
+    odd = run(shift=1.0, at=[first + 2])
+    assert any(each.startswith("odd-calls") and f" {first + 2:04}, {first + 3:04} " in each for each in odd["warnings"])
+
+
 class Failing(solids.Metal):
     """Fails at the calls with these numbers, and then always at the configuration of the last of them."""
 

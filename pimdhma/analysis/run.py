@@ -34,6 +34,8 @@ class SurrogateReport:
     ring_scatter: float = 0.0
     bead_share: float = 0.0  # a bound on the relative change of the bead correction with the true forces
     batches_apart: float = 0.0  # the largest gap in the mean Δ between a batch and the others, in standard errors
+    offset_from_fit: float = 0.0  # of Δ or a derivative, in units of its scatter among the beads
+    odd_calls: tuple[int, ...] = ()  # the numbers of those at beads whose Δ or a derivative is far from the others'
     corrections: dict[str, float] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)  # of the corrections
     second_order: dict[str, float] = field(default_factory=dict)  # their parts beyond first order

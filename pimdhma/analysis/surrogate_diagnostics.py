@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 from pimdhma.analysis.run import ChainReport, Run, SurrogateReport
 from pimdhma.common import units
+from pimdhma.common.messages import job_list
 from pimdhma.deck.catalog import quantity
 from pimdhma.surrogate.correction import SOUND_RINGS
 
 _MOST_RESIDUAL = 0.1
 _MOST_SCATTER = 0.7  # of a ring's log weight, at which the rings are worth 60% of their number
 _MOST_BATCH_GAP = 7.0
+_MOST_OFFSET = 25.0  # Sound runs reach 6.
 
 
 def remainders(report: ChainReport, surrogate: SurrogateReport) -> dict[str, float]:
@@ -46,6 +48,7 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
             f"few-calls: the correction rests on only {surrogate.rings} independent configurations, so its error bar "
             "is itself uncertain by a third or more. Mend: raise surrogate.calls, or finish the sweep's other points."
         )
+    yield from _inconsistent_calls(surrogate)
     signs = []
     if surrogate.force_residual > _MOST_RESIDUAL:
         signs.append(f"it misses the forces by {surrogate.force_residual:.0%}")
@@ -69,16 +72,32 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
             f"{surrogate.bead_share:.0%}, which exceeds the error bar of {_symbols(large)}. Mend: run afresh with "
             f"state.beads = {2 * run.ring.beads}, which costs no more true force calls."
         )
-    if surrogate.batches_apart > _MOST_BATCH_GAP:
-        yield (
-            f"forces-changed: the true energies of one batch differ from the others' by {surrogate.batches_apart:.0f} "
-            "standard errors, so the forces probably changed between two starts. Mend: run afresh."
-        )
     yield from _stress_offset(run, report, surrogate)
     if run.header.finished and (missed := missed_targets(run)):
         by_sampling = any(surrogate.sampling_errors[name] > surrogate.errors[name] for name in missed)
         key = "run.steps" if by_sampling else "surrogate.calls"
         yield f"target-missed: the target for {_symbols(missed)} is not met. Mend: raise {key}, and run it again."
+
+
+def _inconsistent_calls(surrogate: SurrogateReport) -> Iterator[str]:
+    mend = "and run with --overwrite, which keeps the results in a deck's folders if it has the same run.seed"
+    if surrogate.odd_calls:
+        yield (
+            f"odd-calls: the energy, forces or stress of one of the true force calls {job_list(surrogate.odd_calls)} "
+            f"is far out of line with the others, and spoils the result. Mend: check and redo those calls, {mend}."
+        )
+    if surrogate.offset_from_fit > _MOST_OFFSET:
+        sign = (
+            f"the correction's calls are offset from the fit's by {surrogate.offset_from_fit:.0f} times their scatter"
+        )
+    elif surrogate.batches_apart > _MOST_BATCH_GAP:
+        sign = f"the energies of one batch differ from the others' by {surrogate.batches_apart:.0f} standard errors"
+    else:
+        return
+    yield (
+        f"forces-changed: {sign}, so the true energy or stress probably changed between two batches, and the values "
+        f"can be far off. Mend: make every call with the same code and settings, {mend}."
+    )
 
 
 def _stress_offset(run: Run, report: ChainReport, surrogate: SurrogateReport) -> Iterator[str]:

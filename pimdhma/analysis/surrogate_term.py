@@ -1,6 +1,7 @@
 """The term that takes βF from a surrogate to the true forces."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,9 +12,12 @@ from pimdhma.analysis.estimate import Estimate
 from pimdhma.analysis.fitted_reference import FittedReference
 from pimdhma.analysis.run import SurrogateReport
 from pimdhma.storage import surrogate_records as records
+from pimdhma.storage.journal import Record
 from pimdhma.surrogate.correction import Rings, correction
 
 _FEWEST_RINGS = 3  # Failed calls may leave fewer than were sent.
+_LEAST_SCATTERS = (1e-6, 1e-5, 1e-3)  # in eV for each atom, of Δ and its first and second derivatives
+_ODD_BEAD = 100.0  # scatters from the median; sound runs near melting reach 25
 
 
 class SurrogateTerm(NamedTuple):
@@ -31,6 +35,25 @@ def _batches_apart(energies: list[np.ndarray]) -> float:
     scatter = math.sqrt(sum(each.var() * len(each) for each in energies) / (count - len(energies)))
     mean = np.concatenate(energies).mean()
     return max(abs(each.mean() - mean) / math.sqrt(1 / len(each) - 1 / count) for each in energies) / max(scatter, 1e-7)
+
+
+def _consistency(batches: Iterable[Record], fitted: FittedReference) -> tuple[float, tuple[int, ...]]:
+    """`SurrogateReport.offset_from_fit` and `.odd_calls`.
+
+    The fit leaves Δ and its derivatives centred near 0, unless the true forces are no longer those that it saw.
+    """
+    beads = [
+        (row, numbers)
+        for each in batches
+        for row, numbers in zip(each["differences"], np.split(each["numbers"], len(each["owners"])), strict=True)
+        if np.isfinite(row).all()
+    ]
+    differences, pairs = np.array([row for row, _ in beads]), len(fitted.parameters.pairs)
+    least = fitted.structure.atoms * np.repeat(_LEAST_SCATTERS, [1, differences.shape[1] - 1 - pairs, pairs])
+    gaps = abs(differences - (centre := np.median(differences, axis=0)))
+    scatter = np.maximum(np.quantile(gaps, 0.7, axis=0, method="higher"), least)  # which a few odd beads do not move
+    odd = np.flatnonzero((gaps > _ODD_BEAD * scatter).any(axis=1))
+    return float(max(abs(centre) / scatter)), tuple(int(number) for bead in odd for number in beads[bead][1])
 
 
 def surrogate_term(stored: records.Records, fitted: FittedReference) -> SurrogateTerm:
@@ -61,8 +84,11 @@ def surrogate_term(stored: records.Records, fitted: FittedReference) -> Surrogat
     squares = np.concatenate([each["force_squares"] for each in batches])
     missed, whole, changes, anharmonic = squares[np.isfinite(squares).all(axis=1)].T
     share = (abs(changes.mean()) + changes.std(ddof=1) / math.sqrt(len(changes))) / max(anharmonic.mean(), 1e-300)
+    offset_from_fit, odd_calls = _consistency(batches, fitted)
     report = replace(
         report,
+        offset_from_fit=offset_from_fit,
+        odd_calls=odd_calls,
         rings=len(sent),
         force_residual=math.sqrt(missed.sum() / whole.sum()),
         bead_scatter=found.bead_scatter,

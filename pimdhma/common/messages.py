@@ -59,3 +59,20 @@ def _places(names: list[str], points: int) -> str:
     if len(names) <= _MOST_NAMED:
         return "; ".join(names)
     return f"{'; '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more points"
+
+
+def job_name(number: int) -> str:
+    return f"{number:04d}"
+
+
+def job_list(numbers: Iterable[int]) -> str:
+    """As in "0001-0004, 0007"."""
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and runs[-1][-1] == number - 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    return ", ".join(
+        f"{job_name(run[0])}-{job_name(run[-1])}" if len(run) > 2 else ", ".join(map(job_name, run)) for run in runs
+    )

@@ -9,13 +9,13 @@ import numpy as np
 
 from pimdhma.common.arrays import Floats
 from pimdhma.common.errors import RunError, Waiting
-from pimdhma.common.messages import log, plural
+from pimdhma.common.messages import job_list, log, plural
 from pimdhma.deck.deck import Deck
 from pimdhma.driver.options import Options
 from pimdhma.forces.batches import Answer, Call
 from pimdhma.forces.connect import started_pool
 from pimdhma.forces.files import FolderAnswerer
-from pimdhma.forces.files_warnings import facts_warnings, job_list
+from pimdhma.forces.files_warnings import facts_warnings
 from pimdhma.forces.pool import ForcePool
 from pimdhma.forces.source import NO_VIRIAL, Declined
 from pimdhma.storage import surrogate_records as records

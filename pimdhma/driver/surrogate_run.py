@@ -144,7 +144,13 @@ class SurrogateRun:
                     structure = structure.deformed(np.linalg.inv(structure.cell) @ about["cell"])
                 try:
                     fit(ledger, self._plans, structure, int(about["seed"]))
-                except InputError:
+                except InputError as error:
+                    if self._forces.folders and ledger.has_answers:
+                        raise InputError(
+                            f"{error}. The results are kept in {self._path} as they were first read. If you mend those "
+                            f"in the folders, have them read again by one run with --overwrite --set "
+                            f"run.seed={int(about['seed'])}"
+                        ) from None
                     # Forces that fail the first checks are to be mended, and must not be judged by these answers again.
                     if len(records.batches(journal, records.TRAINING)) == 1 and not self._forces.folders:
                         journal.remove()

@@ -6,12 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from pimdhma.common.errors import Waiting
-from pimdhma.common.messages import log, plural
+from pimdhma.common.messages import job_list, log, plural
 from pimdhma.deck.deck import Deck
 from pimdhma.forces.batches import Answer, Call
 from pimdhma.forces.files_command import run_jobs
 from pimdhma.forces.files_jobs import SKIP, JobFolders
-from pimdhma.forces.files_warnings import job_list
 from pimdhma.parallel.stopping import Stop
 from pimdhma.system.structure import Structure
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from pimdhma.common.errors import InputError, RunError
-from pimdhma.common.messages import log
+from pimdhma.common.messages import job_name, log
 from pimdhma.deck import template
 from pimdhma.deck.deck import Deck
 from pimdhma.forces.batches import Answer, Call
@@ -28,10 +28,6 @@ from pimdhma.system.structure import Structure
 
 SKIP = "SKIP"  # The user gives a job up by making a file of this name in its folder.
 _STAMP = ".pimdhma-call.json"
-
-
-def job_name(number: int) -> str:
-    return f"{number:04d}"
 
 
 class JobFolders:

@@ -1,29 +1,15 @@
 """What the answers of a run's jobs show only when they are seen together."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from pimdhma.common.messages import plural
+from pimdhma.common.messages import job_list, plural
 from pimdhma.forces.batches import Answer
-from pimdhma.forces.files_jobs import job_name
 
 _LEAST_JUMP = 0.5  # in μ_B for the supercell; one flipped spin is 2
 _SPREADS_IN_A_JUMP = 6
-
-
-def job_list(numbers: Iterable[int]) -> str:
-    """As in "0001-0004, 0007"."""
-    runs: list[list[int]] = []
-    for number in sorted(numbers):
-        if runs and runs[-1][-1] == number - 1:
-            runs[-1].append(number)
-        else:
-            runs.append([number])
-    return ", ".join(
-        f"{job_name(run[0])}-{job_name(run[-1])}" if len(run) > 2 else ", ".join(map(job_name, run)) for run in runs
-    )
 
 
 def facts_warnings(answers: Mapping[int, Answer]) -> list[str]:

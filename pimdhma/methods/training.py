@@ -329,7 +329,10 @@ def train(
     trainer = _Trainer(structure, states, most_calls, seed, stress)
     first = ask(trainer.first_batch)
     if (answered := len(first.answered().energies)) < len(first.energies) / 2:
-        raise RunError(f"only {answered} of the first {len(first.energies)} force calls were answered")
+        raise RunError(
+            f"only {answered} of the first {len(first.energies)} force calls were answered; mend the source of the "
+            "forces, and start afresh with --overwrite"
+        )
     if any(state.pressure is not None for state in states) and not np.isfinite(first.answered().virials).any():
         raise InputError("state.pressure needs a stress, and the forces came without one")
     proof, batches = checks.prove(structure, first, verify), [checks.unwrapped(structure, first)]

@@ -34,8 +34,8 @@ def read_extxyz(text: str) -> Result:
         raise Unfinished("its last line has no end")
     keys = {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(comment)}
     columns = _columns(keys.get("properties", "species:S:1:pos:R:3"), rows)
-    if keys.get("converged", "T")[:1] in ("F", "f", "0"):
-        raise unconverged("it says converged=F")
+    if (converged := keys.get("converged", "T")).lower().strip(".") not in ("t", "true", "y", "yes", "1"):
+        raise unconverged(f"it says converged={converged}")
     if "lattice" not in keys or re.search(r"(?i)\bf", keys.get("pbc", "")):
         raise Unusable("has no Lattice that is periodic in three directions")
     if not (energy := keys.get("free_energy") or keys.get("energy")):
