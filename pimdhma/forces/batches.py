@@ -1,7 +1,7 @@
 """True force calls in batches, for a run that chooses each one and keeps every answer."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from pimdhma.common.arrays import Floats
 
@@ -17,9 +17,3 @@ class Answer(NamedTuple):
     forces: Floats  # (atoms, 3), in eV/Å
     virial: Floats  # (3, 3): ∂U/∂strain, in eV; NaN without a stress
     facts: Mapping[str, Any] = {}  # plain data, such as a job's settings; "failed" says why a call was given up
-
-
-class Answerer(Protocol):
-    def answer(self, calls: Sequence[Call], to_come: int) -> Iterator[tuple[Call, Answer]]:
-        """Each answer as soon as it is known, in any order. About `to_come` calls will follow in later batches."""
-        ...
