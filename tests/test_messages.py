@@ -5,12 +5,14 @@ from pathlib import Path
 
 import ase
 import pytest
-from support import cli, crystal, deck, oscillator, write
+from support import cli, crystal, deck, hmc, oscillator, write
 
 import pimdhma
 from pimdhma.common.messages import said_once
 from pimdhma.deck.values import Duration
-from pimdhma.report.tables import warning_lines
+from pimdhma.report.cells import heading
+from pimdhma.report.plot_style import axis_label, plot_symbol
+from pimdhma.report.tables import point_table, sweep_table, warning_lines
 
 NOISY = """
 import atexit, ctypes, os
@@ -56,7 +58,7 @@ def test_what_points_share_is_said_once():
     messages += [("B", "b: 1.5 of Cu3"), *((name, "c: most") for name in "BCDEF")]
     assert said_once(messages, 6) == [
         "every point: a: all",
-        "A: b: 1.5 of Cu2 (Likewise, with figures of its own, at C.)",
+        "A: b: 1.5 of Cu2 (The same holds, with other numbers, at C.)",
         "B: b: 1.5 of Cu3",
         "B; C; D and 2 more points: c: most",
     ]
@@ -101,3 +103,22 @@ def test_an_unstable_sheet_is_not_blamed_on_its_vacuum():
     keys = deck(kind="lennard-jones", structure="sheet.xyz", cells=[4, 4, 1], epsilon="120 K", sigma="3.4 Å")
     with pytest.raises(pimdhma.InputError, match="^model: the lattice is mechanically unstable"):
         pimdhma.check(keys | deck(temperature="9 K", steps=100))
+
+
+def test_every_expansion_says_whether_it_is_volumetric_or_linear():
+    result = {"units": {"thermal_expansion": "1/K", "axial_expansion.c": "1/K"}}
+    assert [heading(result, name) for name in result["units"]] == ["alpha, volumetric (1/K)", "alpha(c), linear (1/K)"]
+    for molar in (False, True):
+        assert [axis_label(plot_symbol(name), "1/K", molar) for name in result["units"]] == [
+            r"$\alpha$, volumetric (K$^{-1}$)",
+            r"$\alpha_{c}$, linear (K$^{-1}$)",
+        ]
+
+
+def test_a_table_explains_its_beads_unless_the_run_is_classical():
+    quantum = pimdhma.run(hmc(oscillator()), "quantum.h5")
+    classical = pimdhma.run(hmc(oscillator(lambda_star=0)), "classical.h5")
+    assert point_table(quantum).splitlines()[2].endswith("bead correction  remaining bead error")
+    for table in (point_table, lambda result: sweep_table([result, result])):
+        assert "Beads are the copies" in table(quantum) and "bead correction" in table(quantum)
+        assert "Beads are" not in table(classical) and "bead correction" not in table(classical)

@@ -28,96 +28,103 @@ _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than
 
 def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
     if found.acceptance is None:
-        yield "few-samples: there is no sample yet. Mend: wait, or run the same command again."
+        yield "few-samples: the run has not saved a sample yet. Mend: wait, or run the same command again."
         return
     best = {name: run.most_precise(name) for name in next(iter(run.series.values()))}
     rounds, fewest = run.steps // run.deck["run.chains"], run.independent_samples()
     if run.has_few_samples():
         yield (
-            f"few-samples: {run.steps} moves, {rounds} in each chain, are worth about {fewest:.0f} independent "
-            "samples, and are too few for a sound error bar. Mend: raise run.steps, or set a target."
+            f"few-samples: the {run.steps} Monte Carlo moves ({rounds} in each chain) amount to only about "
+            f"{fewest:.0f} independent samples, which is too few for a reliable error bar. Mend: raise run.steps, or "
+            "set a target error."
         )
-    smaller_angle = f"Mend: run afresh with a run.angle below {found.angle:.3g}."
+    smaller_angle = f"Mend: run afresh with run.angle, the step size of a move, below {found.angle:.3g}."
     if any(warning.startswith("energy-jumps") for warning in run.warnings):  # No angle mends those.
         smaller_angle = f"Mend: {smooth_energy(run.deck)}."
     if found.acceptance < _LOW_ACCEPTANCE:
-        yield f"low-acceptance: only {found.acceptance:.0%} of the moves were accepted. {smaller_angle}"
+        yield f"low-acceptance: only {found.acceptance:.0%} of the Monte Carlo moves were accepted. {smaller_angle}"
     # A chain with a sound acceptance would all but never be refused so often in a row.
     by_chance = math.log(1e-5 / run.steps) / math.log(min(max(1 - found.acceptance, 0.3), 0.7))
     if found.longest_rejection > min(max(2 * by_chance, rounds / 50), max(by_chance, rounds / 2)):
         yield (
-            f"stuck-chain: a chain stayed in place for {found.longest_rejection} of its {rounds} moves, so the error "
-            f"bars may be too small. {smaller_angle}"
+            f"stuck-chain: one Monte Carlo chain had {found.longest_rejection} of its {rounds} moves rejected in a "
+            f"row, so the error bars may be too small. {smaller_angle}"
         )
     elif rounds >= 50 and found.least_acceptance < found.acceptance - 0.1 - 2.5 / math.sqrt(rounds):
         yield (
-            f"stuck-chain: one chain had {found.least_acceptance:.0%} of its moves accepted, and all together "
-            f"{found.acceptance:.0%}, so it may have strayed into a defect. {smaller_angle}"
+            f"stuck-chain: one Monte Carlo chain had {found.least_acceptance:.0%} of its moves accepted, against "
+            f"{found.acceptance:.0%} for all chains together, so a defect may have formed in it. {smaller_angle}"
         )
     monitors = {f"the size of the {name}s": each for name, each in found.monitors.items()}
     if slow := [name for name, each in monitors.items() if each.is_slow]:
         yield (
-            f"slow-chains: {slow[0]} has only about {monitors[slow[0]].independent:.0f} independent values, so a slow "
-            "motion or a defect may hide under the noise of the estimators. Mend: raise run.steps; if it stays, the "
-            "crystal is not stable in this supercell."
+            f"slow-chains: {slow[0]} changes so slowly that the run has only about {monitors[slow[0]].independent:.0f} "
+            "independent values of it. A slow motion or a defect may be hidden in the noise of the results. Mend: "
+            "raise run.steps. If the warning remains, the crystal is not stable in this supercell."
         )
     tested = {
-        quantity(name).symbol: best[name] for name in ("energy", "kinetic_energy", "pressure", "volume") if name in best
+        quantity(name).in_words: best[name]
+        for name in ("energy", "kinetic_energy", "pressure", "volume")
+        if name in best
     }
     if apart := [
         name for name, each in (tested | monitors).items() if isinstance(each, ChainSeries) and each.chains_disagree()
     ]:
         yield (
-            f"chains-disagree: the chains differ beyond their noise in {', '.join(apart)}, so they may be in different "
-            "states. Mend: raise run.equilibration and run.steps; if it stays, the crystal has several minima here."
+            "chains-disagree: the independent Monte Carlo chains differ by more than their noise in "
+            f"{', '.join(apart)}, so they may be in different states. Mend: raise run.equilibration and run.steps. If "
+            "the warning remains, the crystal has several energy minima at this state."
         )
     if found.lost > _MOST_LOST:
         yield (
-            f"lost-moves: {found.lost:.1%} of the moves reached no finite energy. If a pair left model.table there, "
-            "its end acts as a wall. Mend: extend the table, or else lower run.angle."
+            f"lost-moves: {found.lost:.1%} of the Monte Carlo moves were rejected because their energy was not finite. "
+            "If a pair distance went outside the range of model.table, the end of the table acts as a hard wall. Mend: "
+            "extend the table, or else lower run.angle."
         )
     if found.leftover_strain > _MOST_LEFTOVER_STRAIN:
         yield (
-            f"off-pressure: the run's cell is a strain of {found.leftover_strain:.2g} from the one at state.pressure, "
-            "too far for a first-order step. Mend: run afresh with a longer run.equilibration."
+            f"off-pressure: the sampled cell differs by a strain of {found.leftover_strain:.2g} from the cell at "
+            "state.pressure, which is too far for a linear extrapolation to that pressure. Mend: run afresh with a "
+            "longer run.equilibration."
         )
     if found.quadrature and (abs(found.quadrature[0]) - 3 * found.quadrature[1]) / _QUADRATURE_GAIN > max(
         best["free_energy"].error, best["free_energy"].resolution
     ):
         yield (
-            f"quadrature: three nodes and seven differ in F by {found.quadrature[0]:.2g}, so the integral's own error "
-            "may exceed the error bar. Mend: take a fifth of that difference for the error of F and G."
+            f"quadrature: the thermodynamic integration gives values of F that differ by {found.quadrature[0]:.2g} "
+            "between three points and seven, so the error of the integration may exceed the error bar. Mend: use a "
+            "fifth of that difference as the error of F and G."
         )
     if found.unstable_share > 1e-3:
         yield (
-            f"bulk-unstable: {found.unstable_share:.1%} of the phonons between the supercell's wave vectors have no "
-            "real frequency, so the size correction is unsound. Mend: raise model.cells."
+            f"bulk-unstable: {found.unstable_share:.1%} of the phonons between the supercell's wave vectors have "
+            "imaginary frequencies, so the size correction is not reliable. Mend: raise model.cells."
         )
     values = {name: each.mean for name, each in best.items()}
     if large := _large_size_corrections(run, found.size_correction, values):
         yield (
-            f"bulk-large: the size correction changes {' and '.join(large[:4])}, far more than the long phonons of a "
-            "sound supercell should, so it cannot be trusted, and nor can the values without it. Mend: raise "
-            "model.cells."
+            f"bulk-large: the size correction changes {' and '.join(large[:4])}. That is far more than expected for a "
+            "supercell of adequate size, so the values cannot be trusted either with the correction or without it. "
+            "Mend: raise model.cells."
         )
     yield from _cell_warnings(run, found, values)
     yield from found.term_warnings
     if found.lacks_fit_noise:
         yield (
             "bulk-noise: the error bars leave out the noise of the fitted force constants, which can be a third of the "
-            "size correction, since this output is too short or too old to hold what measures it. Mend: raise "
-            "run.steps and run it again; the added moves will measure it."
+            "size correction. This output is too short, or from too old a version, for that noise to be measured. "
+            "Mend: raise run.steps and run it again, so that the added moves measure it."
         )
     if found.sites_keep_discarded:
         yield (
-            "sites-not-discarded: the displacement tensors of this older output include the discarded steps, and the "
-            "other values do not. Mend: run afresh, if you need the tensors."
+            "sites-not-discarded: this output is from an older version, so its displacement tensors include the "
+            "discarded steps, although the other values do not. Mend: run afresh, if you need the tensors."
         )
     if found.harmonic_roughness > _MOST_ROUGHNESS and found.harmonic.keys() & MODULI:
         yield (
-            f"rough-harmonic: the quasi-harmonic B and alpha change by about {found.harmonic_roughness:.0%} with the "
-            "step of their differences. The sampled values do not rest on them. "
-            f"Mend: {smooth_force_constants(run.deck)}."
+            f"rough-harmonic: the quasi-harmonic B and volumetric alpha change by about {found.harmonic_roughness:.0%} "
+            "with the size of their finite-difference step. This affects only the quasi-harmonic column, and not the "
+            f"sampled values. Mend: {smooth_force_constants(run.deck)}."
         )
 
 
@@ -151,42 +158,43 @@ def _large_size_corrections(run: Run, changes: Mapping[str, float], values: Mapp
             continue
         limit = limits.get(kind, 0.0) / (found.size if run.deck.physical else 1)
         if abs(change) > max(limit, _MOST_SIZE_SHARES.get(kind, 0.0) * abs(values[name] - change)):
-            large.append(f"{found.symbol} by {change:+.2g} to {values[name]:.4g}")
+            large.append(f"{found.in_words} by {change:+.2g} to {values[name]:.4g}")
     return large
 
 
 def _cell_warnings(run: Run, found: ChainReport, values: Mapping[str, float]) -> Iterator[str]:
     modulus = next((name for name in MODULI if name in values), None)
     if modulus and (values[modulus] <= 0 or found.is_unstable):
-        what = f"{quantity(modulus).symbol} is {values[modulus]:.3g}"
+        what = f"{quantity(modulus).in_words} is {values[modulus]:.3g}"
         what = what if values[modulus] <= 0 else "the stiffness against a change of shape is negative"
         yield (
-            f"negative-modulus: {what}, so the crystal would not keep this cell if it were free, and its expansion and "
-            "C_P mean nothing. Mend: choose a smaller cell or a lower temperature, or another structure."
+            f"negative-modulus: {what}, so the crystal would not keep this cell if it were free to deform, and its "
+            "thermal expansion and C_P have no meaning. Mend: choose a smaller cell or a lower temperature, or another "
+            "structure."
         )
     elif modulus and found.harmonic.get(modulus, 1.0) <= 0:
         yield (
-            f"negative-modulus: the quasi-harmonic {quantity(modulus).symbol} is {found.harmonic[modulus]:.3g}, so "
-            "that column's expansion and C_P mean nothing. Mend: use the sampled values alone."
+            f"negative-modulus: the quasi-harmonic {quantity(modulus).in_words} is {found.harmonic[modulus]:.3g}, so "
+            "the thermal expansion and C_P in that column have no meaning. Mend: use only the sampled values."
         )
     if (softest := least_stiffness(values)) <= 0:
         yield (
             f"unstable-crystal: the elastic tensor has an eigenvalue of {softest:.3g}, so the crystal is unstable at "
-            "this state, and only its small periodic cell holds it. The averages and sound speeds mean nothing. Mend: "
-            "choose another state or structure."
+            "this state, and only its small periodic cell holds it together. The polycrystalline moduli and sound "
+            "speeds have no meaning. Mend: choose another state or structure."
         )
     elif (softest := least_stiffness(found.harmonic)) <= 0 and found.harmonic.get("bulk_modulus", 0) > 0:
         yield (
-            f"negative-modulus: the quasi-harmonic elastic tensor has an eigenvalue of {softest:.3g}, so that column's "
-            "averages and sound speeds mean nothing. Mend: use the sampled values alone."
+            f"negative-modulus: the quasi-harmonic elastic tensor has an eigenvalue of {softest:.3g}, so the "
+            "polycrystalline moduli and sound speeds in that column have no meaning. Mend: use only the sampled values."
         )
     volume, shape = volume_and_shape(found.deformation)
     is_cut = not run.deck["model.tail_correction"] and abs(volume) > 3 * _MOST_PAIR_STRETCH
     if not run.deck.external and (is_cut or shape > 2 * _MOST_PAIR_STRETCH):
         yield (
-            f"kept-pairs: the crystal keeps the pairs that lie within model.cutoff in the deck's cell, and its own "
-            f"cell is far from that one, with {math.exp(volume):.2g} times the volume. The values depend on that "
-            "start. Mend: run afresh from the lattice constants that this run found."
+            "kept-pairs: the list of interacting pairs is fixed by model.cutoff in the deck's cell, but the crystal "
+            f"has moved far from that cell, to {math.exp(volume):.2g} times its volume. The values therefore depend on "
+            "the starting cell. Mend: run afresh from the lattice constants that this run found."
         )
 
 
@@ -202,16 +210,17 @@ def remainder_warnings(
     beads, over = run.ring.beads, [name for name, ratio in ratios.items() if ratio > 1]
     if over:
         listed = [
-            f"{quantity(name).symbol} by {remainder[name]:.2g} (error bar {values[name]['error']:.2g})"
+            f"{quantity(name).in_words} by {remainder[name]:.2g} (error bar {values[name]['error']:.2g})"
             for name in over[:4]
         ]
         yield (
-            f"few-beads: with {beads} beads, the correction may still miss {' and '.join(listed)}. Mend: run afresh "
-            f"with state.beads = {math.ceil(beads * (2.5 * max(ratios.values())) ** 0.25)}."
+            f"few-beads: {beads} beads are too few for this precision. Even after the bead correction, the result may "
+            f"miss the quantum limit of {' and '.join(listed)}. Mend: run afresh with state.beads = "
+            f"{math.ceil(beads * (2.5 * max(ratios.values())) ** 0.25)}."
         )
     elif found.steepest_link > 1.5 * STEEPEST_LINK and not run.most_precise("energy").is_exact:
         yield (
-            f"few-beads: with {beads} beads, the stiffest phonon turns by {found.steepest_link:.2g} between two, where "
-            "the correction cannot be relied on. Mend: run afresh with state.beads = "
-            f"{math.ceil(beads * found.steepest_link)}."
+            f"few-beads: {beads} beads are too few for the highest phonon frequency. For that phonon, hbar omega / "
+            f"(k_B T) is {found.steepest_link:.2g} per bead, and the bead correction is reliable only up to about 1. "
+            f"Mend: run afresh with state.beads = {math.ceil(beads * found.steepest_link)}."
         )

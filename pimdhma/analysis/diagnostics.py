@@ -31,20 +31,23 @@ def _missed_targets(run: Run) -> Iterator[str]:
         for name, target in run.deck.targets.items()
         if not any(found[name].error <= target for found in run.series.values() if found)
     ]
-    if symbols := ", ".join(quantity(name).symbol for name in missed):
-        yield f"target-missed: the steps ran out before the target for {symbols}. Mend: raise run.steps."
+    if symbols := ", ".join(quantity(name).in_words for name in missed):
+        yield (
+            f"target-missed: the run used all its steps before it reached the target error for {symbols}. Mend: raise "
+            "run.steps."
+        )
 
 
 def run_warnings(run: Run) -> Iterator[str]:
     if has_failed(run):
-        what = "blew up" if run.header.status == Status.BLEW_UP else "lost an atom from its site"
+        what = "blew up" if run.header.status == Status.BLEW_UP else "stopped because an atom left its site"
         mend = "a lower temperature" if run.chain_report else "a shorter run.timestep or a lower temperature"
         yield f"failed: the run {what}, so do not use its samples. Mend: run afresh with {mend}."
     elif not run.header.finished:
         wanted = f" of {run.deck['run.steps']}" * ("run.steps" in run.deck)
         yield (
-            f"incomplete: {run.steps + run.discarded}{wanted} production steps are saved. "
-            "Mend: wait, or run the same command again."
+            f"incomplete: the run has not finished, and {run.steps + run.discarded}{wanted} production steps are saved "
+            "so far. Mend: wait, or run the same command again."
         )
     elif run.header.status == Status.COMPLETE and not run.deck.has_surrogate:
         yield from _missed_targets(run)
@@ -61,8 +64,8 @@ def run_warnings(run: Run) -> Iterator[str]:
     fewest = min(found["energy"].count if found else 0 for found in run.series.values())
     if fewest < 2 * run.blocks or run.blocks < _FEWEST_BLOCKS:
         yield (
-            f"few-samples: {fewest} samples in {run.blocks} blocks are too few for a sound error bar. Mend: raise "
-            f"run.steps, or choose --blocks between {_FEWEST_BLOCKS} and half of the samples."
+            f"few-samples: {fewest} samples in {run.blocks} blocks are too few for a reliable error bar. Mend: raise "
+            f"run.steps, or choose --blocks between {_FEWEST_BLOCKS} and half the number of samples."
         )
     if fewest >= _FEWEST_BLOCKS:
         yield from _short_blocks(run)
@@ -74,9 +77,9 @@ def _short_blocks(run: Run) -> Iterator[str]:
     names = [name for name, found in run.series.items() if not all(s.has_long_blocks() for s in found.values())]
     if names:
         yield (
-            f"short-blocks: blocks of {run.steps / run.blocks:.3g} steps are short against the correlation time (about "
-            f"{run.longest_correlation():.3g} steps), so the error bars of {', '.join(names)} are too small. "
-            f"Mend: raise run.steps{', or analyze with --blocks auto' * (run.blocks >= DEFAULT_BLOCKS)}."
+            f"short-blocks: blocks of {run.steps / run.blocks:.3g} steps are too short compared with the correlation "
+            f"time (about {run.longest_correlation():.3g} steps), so the error bars of {', '.join(names)} are too "
+            f"small. Mend: raise run.steps{', or analyze with --blocks auto' * (run.blocks >= DEFAULT_BLOCKS)}."
         )
 
 
@@ -85,8 +88,8 @@ def _drift(run: Run) -> Iterator[str]:
     share = run.discarded / (run.steps + run.discarded)
     if names:
         yield (
-            f"drift: the energy of {', '.join(names)} drifts, so the run was not in equilibrium at its start. "
-            f"Mend: raise run.equilibration, or analyze with --discard {0.2 + 0.8 * share:.2g}."
+            f"drift: the energy from {', '.join(names)} drifts during the run, so the run was not in equilibrium when "
+            f"sampling began. Mend: raise run.equilibration, or analyze with --discard {0.2 + 0.8 * share:.2g}."
         )
 
 
@@ -102,8 +105,8 @@ def _disagreement(run: Run) -> Iterator[str]:
             if have[name].blocks == have[ranked[0]].blocks >= _FEWEST_BLOCKS
         ]
     found = [
-        f"{QUANTITIES[what].symbol} of {other} and {best} by {abs(gaps.mean()):.2g} "
-        f"({abs(gaps.mean()) / error:.0f} errors)"
+        f"{QUANTITIES[what].in_words} of {other} and {best} by {abs(gaps.mean()):.2g} ({abs(gaps.mean()) / error:.0f} "
+        "standard errors)"
         for what, best, other, gaps, resolution in pairs
         if improbable(
             gaps.mean(),
@@ -114,8 +117,8 @@ def _disagreement(run: Run) -> Iterator[str]:
     ]
     if found:
         yield (
-            f"disagreement: estimators differ beyond the error of their difference: {'; '.join(found[:3])}. The time "
-            "step is probably too long. Mend: halve run.timestep, or sweep it and use --extrapolate timestep."
+            f"disagreement: estimators that should agree differ by more than their noise: {'; '.join(found[:3])}. The "
+            "time step is probably too long. Mend: halve run.timestep, or sweep it and use --extrapolate timestep."
         )
 
 
@@ -138,14 +141,14 @@ def bead_warnings(run: Run, estimators: dict[str, Any]) -> Iterator[str]:
             min(bars, default=math.inf), _TOLERATED_BEAD_ERROR[name] * value, 1e-9 * (name == "heat_capacity")
         )
         if abs(error) > allowed:
-            found.append(f"{QUANTITIES[name].symbol} by {error:+.2g} (error bar {min(bars):.2g})")
+            found.append(f"{QUANTITIES[name].in_words} by {error:+.2g} (error bar {min(bars):.2g})")
             factor = max(factor, abs(error) / allowed)
     if found:
         needed = math.ceil(1.2 * run.ring.beads * math.sqrt(factor))
         yield (
-            f"few-beads: with {run.ring.beads} beads, the harmonic reference misses the quantum limit of "
-            f"{' and '.join(found)}. Mend: raise state.beads to about {needed}, "
-            'sweep it and use --extrapolate beads, or set run.method = "phonon-hmc".'
+            f"few-beads: with {run.ring.beads} beads, the result misses the quantum limit of {' and '.join(found)}, "
+            f"according to a harmonic estimate. Mend: raise state.beads to about {needed}, sweep it and use "
+            '--extrapolate beads, or set run.method = "phonon-hmc".'
         )
 
 
@@ -156,7 +159,7 @@ def replica_warnings(runs: Sequence[Run]) -> Iterator[str]:
             for what, series in found.items():
                 if series.blocks >= _FEWEST_BLOCKS and series.error > 0 and not series.is_exact:
                     entry = (series.mean, max(series.error, series.correlated_error), series.blocks)
-                    groups.setdefault(f"{quantity(what).symbol} of {name}", []).append(entry)
+                    groups.setdefault(f"{quantity(what).in_words} of {name}", []).append(entry)
     apart = []
     for label, entries in groups.items():
         means, errors, blocks = np.array(entries).T
@@ -168,6 +171,6 @@ def replica_warnings(runs: Sequence[Run]) -> Iterator[str]:
                 apart.append(label)
     if apart:
         yield (
-            f"replicas-disagree: the replicas differ beyond their error bars in {', '.join(apart[:4])}. "
-            "Mend: analyze them one by one, and lengthen run.equilibration and run.steps."
+            "replicas-disagree: the replicas (runs that differ only in their seed) differ by more than their error "
+            f"bars in {', '.join(apart[:4])}. Mend: analyze them one by one, and raise run.equilibration and run.steps."
         )

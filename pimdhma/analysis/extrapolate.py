@@ -81,11 +81,14 @@ def extrapolate(points: Sequence[Point], name: str) -> list[Point]:
             continue
         for point in group:  # It stays in the list, so that nothing goes missing unnoticed.
             result = copy.deepcopy(point.result)
-            result["warnings"].append(f"not-extrapolated: this point has one value of {limit.key}. Mend: run another.")
+            result["warnings"].append(
+                f"not-extrapolated: this point was run with only one value of {limit.key}, so it cannot be "
+                "extrapolated. Mend: run it with another value too."
+            )
             limits.append(Point(point.runs, point.settings, result))
     if all(point.settings.get(limit.key) is not None or limit.key not in point.settings for point in limits):
         raise InputError(
-            f"--extrapolate {name} needs at least two sound points that differ in {limit.key} and in nothing else"
+            f"--extrapolate {name} needs at least two usable points that differ in {limit.key} and in nothing else"
         )
     return limits
 
@@ -117,11 +120,12 @@ def _note_remaining_bead_error(group: Sequence[Point], result: Result) -> None:
         harmonic = np.array([harmonic_bead_error(run, int(beads))[quantity][0] for beads in counts])
         bead_error[quantity] = miss = fit_line(limit.abscissa(counts), harmonic, errors)["mean"]
         if abs(miss) > (error := result["estimators"][best][quantity]["error"]):
-            found.append(f"{QUANTITIES[quantity].symbol} by {miss:+.2g} (error bar {error:.2g})")
+            found.append(f"{QUANTITIES[quantity].in_words} by {miss:+.2g} (error bar {error:.2g})")
     if found:
         result["warnings"].append(
-            f"few-beads: a line in 1/n^2 through these bead counts misses the harmonic reference's quantum limit of "
-            f"{' and '.join(found)}. Mend: leave out the smallest count, and add a larger one."
+            "few-beads: a straight line in 1/n^2 through these bead counts n misses the quantum limit of "
+            f"{' and '.join(found)}, according to a harmonic estimate. Mend: leave out the smallest count, and add a "
+            "larger one."
         )
 
 
@@ -136,7 +140,7 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
             swept, means, errors = _measured(results, limit, estimator, quantity)
             if len(set(swept)) > 1:
                 entry[quantity] = fit_line(limit.abscissa(swept), means, errors)
-                chances[f"{catalog.quantity(quantity).symbol} of {estimator}"] = entry[quantity]["p_value"]
+                chances[f"{catalog.quantity(quantity).in_words} of {estimator}"] = entry[quantity]["p_value"]
         if entry:
             estimators[estimator] = entry | {
                 "samples": sum(each["estimators"].get(estimator, {}).get("samples", 0) for each in results)
@@ -149,12 +153,13 @@ def _fitted(group: Sequence[Point], name: str) -> Result:
     ]
     if poor := [label for label, chance in chances.items() if chance is not None and chance < _POOR_FIT / len(chances)]:
         warnings.append(
-            f"poor-fit: a line in {limit.variable} does not describe {', '.join(poor[:4])}. Mend: leave out the "
+            f"poor-fit: a straight line in {limit.variable} does not fit {', '.join(poor[:4])}. Mend: leave out the "
             "points that are farthest from the limit, and add nearer ones."
         )
     if len({each[limit.field] for each in results}) == 2:
         warnings.append(
-            f"untested-fit: two points cannot show that a line in {limit.variable} holds. Mend: add a third."
+            f"untested-fit: two points cannot show whether the values follow a straight line in {limit.variable}. "
+            "Mend: add a third point."
         )
     result.setdefault("extrapolated", {})[name] = {
         "variable": limit.variable,

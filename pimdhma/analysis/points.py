@@ -58,7 +58,7 @@ def pool(runs: Sequence[Run], continuum: bool = False) -> list[Point]:
         if twin is not run:
             raise InputError(
                 f"{twin.path} and {run.path} hold the same trajectory (one state, and seed {run.deck['run.seed']}), "
-                "which must not count twice; leave one out, or give each its own run.seed"
+                "which must not be counted twice; leave one out, or give each its own run.seed"
             )
         groups.setdefault(identity(_settings(run)), []).append(run)
     points = sorted(

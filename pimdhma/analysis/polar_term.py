@@ -47,7 +47,7 @@ def polarity(output: Output) -> Polarity:
         None,
         [
             "no-born: this compound may be polar, and without Born charges the phonons between the supercell's wave "
-            f"vectors lack their LO-TO splitting, which can shift the bulk F by 1 meV for each atom. Mend: {mend}."
+            f"vectors lack their LO-TO splitting, which can shift the bulk F by 1 meV per atom. Mend: {mend}."
         ],
     )
 

@@ -16,7 +16,7 @@ from pimdhma.harmonic.ring import Ring
 from pimdhma.storage.layout import Header
 
 # The keys of a result that hold what each added term changes, and their headings in a table.
-TERM_TABLES = {"born_correction": "of that, Born charges", "electronic_correction": "electrons"}
+TERM_TABLES = {"born_correction": "its part from Born charges", "electronic_correction": "electrons"}
 
 
 @dataclass(frozen=True, eq=False)

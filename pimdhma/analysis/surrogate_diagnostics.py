@@ -28,7 +28,7 @@ def missed_targets(run: Run) -> list[str]:
 
 
 def _symbols(names: list[str]) -> str:
-    return ", ".join(quantity(name).symbol for name in names[:4])
+    return ", ".join(quantity(name).in_words for name in names[:4])
 
 
 def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport) -> Iterator[str]:
@@ -37,50 +37,61 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
         return
     if not surrogate.rings:
         yield (
-            "uncorrected: these are the values of the surrogate alone, and their error bars leave out how far it is "
-            "from the true forces. Mend: run the same command again."
+            "uncorrected: these values come from the surrogate (the fitted potential) alone. They are not yet "
+            "corrected to the true forces, and their error bars leave out that difference. Mend: run the same command "
+            "again."
         )
         return
     errors = {name: max(each.error, each.resolution) for name in surrogate.errors if (each := run.most_precise(name))}
     errors = {name: error for name, error in errors.items() if surrogate.errors[name] and not quantity(name).detail}
     if surrogate.rings < SOUND_RINGS:
         yield (
-            f"few-calls: the correction rests on only {surrogate.rings} independent configurations, so its error bar "
-            "is itself uncertain by a third or more. Mend: raise surrogate.calls, or finish the sweep's other points."
+            f"few-calls: the surrogate correction is based on only {surrogate.rings} independent configurations, so "
+            "its error bar is itself uncertain by a third or more. Mend: raise surrogate.calls, or finish the sweep's "
+            "other points."
         )
     yield from _inconsistent_calls(surrogate)
     signs = []
     if surrogate.force_residual > _MOST_RESIDUAL:
         signs.append(f"it misses the forces by {surrogate.force_residual:.0%}")
     if surrogate.ring_scatter > _MOST_SCATTER:
-        signs.append(f"the weights leave the calls worth {math.exp(-(surrogate.ring_scatter**2)):.0%} of their number")
+        signs.append(
+            f"the reweighting is so uneven that the calls count for only {math.exp(-(surrogate.ring_scatter**2)):.0%} "
+            "of their number"
+        )
     # Each order is smaller than the last by about the scatter.
     if large := [
         name for name, error in errors.items() if abs(surrogate.second_order[name]) * surrogate.ring_scatter > error
     ]:
-        signs.append(f"the second order of the correction is large in {_symbols(large)}")
+        signs.append(f"the second-order term of the correction is large for {_symbols(large)}")
     if signs:
         yield (
-            f"poor-surrogate: the surrogate is too far from the true forces for its correction to be trusted: "
-            f"{', and '.join(signs)}. Rare configurations then matter, and the error bars may be too small. Mend: "
-            "run afresh with fewer atoms, a narrower sweep or a larger surrogate.calls, or without [surrogate]."
+            "poor-surrogate: the surrogate is too far from the true forces for its correction to be trusted: "
+            f"{', and '.join(signs)}. Rare configurations then have a large effect, so the error bars may be too "
+            "small. Mend: run afresh with fewer atoms, a narrower sweep or a larger surrogate.calls, or without "
+            "[surrogate]."
         )
     beads = report.bead_correction
     if large := [name for name, error in errors.items() if surrogate.bead_share * abs(beads[name]) > error]:
         yield (
-            f"surrogate-beads: the bead correction comes from the surrogate, and the true one may differ from it by "
-            f"{surrogate.bead_share:.0%}, which exceeds the error bar of {_symbols(large)}. Mend: run afresh with "
-            f"state.beads = {2 * run.ring.beads}, which costs no more true force calls."
+            "surrogate-beads: the bead correction is computed with the surrogate. With the true forces it might differ "
+            f"by {surrogate.bead_share:.0%}, and that difference exceeds the error bar of {_symbols(large)}. Mend: run "
+            f"afresh with state.beads = {2 * run.ring.beads}, which costs no more true force calls."
         )
     yield from _stress_offset(run, report, surrogate)
     if run.header.finished and (missed := missed_targets(run)):
         by_sampling = any(surrogate.sampling_errors[name] > surrogate.errors[name] for name in missed)
         key = "run.steps" if by_sampling else "surrogate.calls"
-        yield f"target-missed: the target for {_symbols(missed)} is not met. Mend: raise {key}, and run it again."
+        yield (
+            f"target-missed: the target error for {_symbols(missed)} has not been reached. Mend: raise {key}, and run "
+            "it again."
+        )
 
 
 def _inconsistent_calls(surrogate: SurrogateReport) -> Iterator[str]:
-    mend = "and run with --overwrite, which keeps the results in a deck's folders if it has the same run.seed"
+    mend = (
+        "and run with --overwrite. If run.seed is the same, that keeps the results that are already in the job folders"
+    )
     if surrogate.odd_calls:
         yield (
             f"odd-calls: the energy, forces or stress of one of the true force calls {job_list(surrogate.odd_calls)} "
@@ -88,10 +99,14 @@ def _inconsistent_calls(surrogate: SurrogateReport) -> Iterator[str]:
         )
     if surrogate.offset_from_fit > _MOST_OFFSET:
         sign = (
-            f"the correction's calls are offset from the fit's by {surrogate.offset_from_fit:.0f} times their scatter"
+            "the calls made for the correction are offset from those made for the fit by "
+            f"{surrogate.offset_from_fit:.0f} times their scatter"
         )
     elif surrogate.batches_apart > _MOST_BATCH_GAP:
-        sign = f"the energies of one batch differ from the others' by {surrogate.batches_apart:.0f} standard errors"
+        sign = (
+            "the energies of one batch of calls differ from those of the other batches by "
+            f"{surrogate.batches_apart:.0f} standard errors"
+        )
     else:
         return
     yield (
@@ -110,7 +125,8 @@ def _stress_offset(run: Run, report: ChainReport, surrogate: SurrogateReport) ->
         error = found["bulk_modulus"] * run.most_precise("volume").error / found["volume"]
     if abs(offset) > error:
         yield (
-            f"stress-offset: the true stress gives a pressure that is {offset:+.2g} GPa from the slope of "
-            f"the true energy, against an error bar of {error:.1g} GPa. It was taken off the stress. Mend: with "
-            "plane waves, raise the cutoff; with a potential, make its cutoff smooth."
+            f"stress-offset: the pressure from the true stress differs by {offset:+.2g} GPa from the volume derivative "
+            f"of the true energy, as with a Pulay stress, while the error bar is {error:.1g} GPa. This offset has been "
+            "subtracted from the stress. Mend: with plane waves, raise the cutoff; with a potential, make its cutoff "
+            "smooth."
         )

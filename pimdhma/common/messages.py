@@ -49,7 +49,7 @@ def said_once(messages: Iterable[tuple[str, str]], points: int) -> list[str]:
         else:
             where = "every other point" if len(group) == points > 2 else _places(names, points)
             lines += [f"{first}: {message}" for message in own]
-            lines[-1] += f" (Likewise, with figures of its own, at {where}.)"
+            lines[-1] += f" (The same holds, with other numbers, at {where}.)"
     return lines
 
 

@@ -92,12 +92,12 @@ class Comparison:
         if search.undecided:
             where = " to ".join(dict.fromkeys(self._place(line, each, 3) for each in search.undecided))
             return [
-                f"undecided: at {self._name(line)}, the difference in G is within two errors of 0 at {where}, so the "
-                "phases may cross there. Mend: run longer, or extend the sweeps."
+                f"undecided: at {self._name(line)}, the difference in G is within two standard errors of 0 at {where}, "
+                "so the phases may cross there. Mend: run longer, or extend the sweeps."
             ]
         return [
-            f"undecided: at {self._name(line)}, the difference in G stays within two errors of 0 on one side of "
-            f"{self._place(line, each.place, 3)}, so that crossing may be noise. Mend: run longer, or extend the "
+            f"undecided: at {self._name(line)}, the difference in G stays within two standard errors of 0 on one side "
+            f"of {self._place(line, each.place, 3)}, so that crossing may be noise. Mend: run longer, or extend the "
             "sweeps."
             for each in search.crossings
             if not each.resolved
@@ -122,13 +122,14 @@ class Comparison:
         else:
             changes = [
                 f"moves the crossing at {self._place(line, ours.place, 4)} by "
-                f"{self._place(line, theirs.place - ours.place, 2)}, and its error is "
+                f"{self._place(line, theirs.place - ours.place, 2)}, while the error bar of that crossing is "
                 f"{self._place(line, float(ours.values['place'].error), 2)}"
                 for ours, theirs in zip(search.crossings, other.crossings, strict=True)
                 if abs(theirs.place - ours.place) > ours.values["place"].error
             ]
         return [
-            f"size-error: at {self._name(line)}, the correction to the infinite crystals {change}. Mend: add --bulk."
+            f"size-error: at {self._name(line)}, the size correction, from the supercells to the infinite crystals, "
+            f"{change}. Mend: add --bulk."
             for change in changes
         ]
 

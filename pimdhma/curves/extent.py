@@ -77,11 +77,11 @@ class Extent:
         if not near:
             return self.refusal(pressure)
         return Verdict(
-            True, [self._warning(pressure, "is extrapolated, and its errors assume that nothing new happens")]
+            True, [self._warning(pressure, "is extrapolated, and its error bars assume that the same trend continues")]
         )
 
     def refusal(self, pressure: float) -> Verdict:
-        return Verdict(False, [self._warning(pressure, "is too far away to get values")])
+        return Verdict(False, [self._warning(pressure, "is left empty, being too far outside that range")])
 
     def _warning(self, pressure: float, fate: str) -> str:
         where = self._described(*self.sampled(pressure))

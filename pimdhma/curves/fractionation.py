@@ -23,7 +23,10 @@ class Fractionation:
         gap = first.masses[1] - first.masses[0]
         if first.element != second.element or not np.allclose(first.masses, second.masses, 0, _SAME_MASS * gap):
             listed = [f"{each.element} from {each.masses[0]:g} to {each.masses[1]:g}" for each in (first, second)]
-            raise InputError(f"both sweeps must vary the same mass alike, but A has {listed[0]}, and B has {listed[1]}")
+            raise InputError(
+                f"both sweeps must vary the mass of the same element between the same values, but A has {listed[0]}, "
+                f"and B has {listed[1]}"
+            )
         self.element, self.masses = first.element, first.masses
         self.factors = BetaFactor.of(first), BetaFactor.of(second)
         self.amount = Amount(self.factors[0].series.units)
@@ -53,7 +56,7 @@ class Fractionation:
 
     def rows(self, temperatures: Floats | None, pressures: Floats | None, shared: Sequence[str]) -> list[Result]:
         if pressures is not None and not self.at_pressure:
-            raise InputError("--pressures needs sweeps that have state.pressure, and these keep the decks' cells")
+            raise InputError("--pressures needs sweeps that have state.pressure, but these were run at fixed cells")
         shared, rows = self.warnings(shared), []
         for state in grid(
             self.usual_temperatures() if temperatures is None else temperatures,

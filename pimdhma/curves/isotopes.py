@@ -94,14 +94,14 @@ class BetaFactor:
     def of(cls, substitution: Substitution) -> "BetaFactor":
         crystals = substitution.crystals
         if crystals[0].series.spectrum.classical:
-            raise InputError("isotopes do not fractionate in the classical limit; run the sweeps without it")
+            raise InputError("isotopes do not fractionate in the classical limit; run the sweeps with quantum nuclei")
         pairs = list(zip(crystals, substitution.species, strict=True))
         names = [f"species_kinetic_energy.{species_labels(each.structure)[own]}" for each, own in pairs]
         log_masses = np.log([each.structure.masses[own] for each, own in pairs])
         by_state = [{(point.temperature, point.pressure): point for point in each.series.points} for each in crystals]
         states = [state for state in by_state[0] if all(state in each for each in by_state)]
         if not states:
-            raise InputError(f"no state of {crystals[0].run.path.parent} has a sound point for every mass")
+            raise InputError(f"no state of {crystals[0].run.path.parent} has a usable point for every mass")
         found = [_at_one_state(log_masses, names, [each[state] for each in by_state]) for state in states]
         warnings = list(dict.fromkeys(warning for each in crystals for warning in each.series.warnings))
         series = replace(crystals[0].series, points=[by_state[0][state] for state in states], warnings=warnings)

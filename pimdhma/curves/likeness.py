@@ -57,13 +57,13 @@ def _treatment_warnings(first: Crystal, second: Crystal) -> list[str]:
     found = []
     if (ELECTRONS in first.run.deck) != (ELECTRONS in second.run.deck):
         found.append(
-            f"terms-differ: only one sweep has {ELECTRONS}, so the differences hold all of that term. Mend: add it to "
-            "the other, unless that is an insulator."
+            f"terms-differ: only one sweep has {ELECTRONS}, so the whole electronic term appears in the differences. "
+            "Mend: add it to the other sweep, unless that phase is an insulator."
         )
     if first.run.ring.hbar != second.run.ring.hbar:
         found.append(
-            "quantumness-differs: the two sweeps differ in state.classical or state.lambda_star, and so does their "
-            "zero-point motion. Mend: give both the same."
+            "quantumness-differs: the two sweeps differ in state.classical or state.lambda_star, so they treat "
+            "zero-point motion differently. Mend: give both sweeps the same settings."
         )
     return found
 
@@ -83,7 +83,9 @@ def isotope_warnings(first: Crystal, second: Crystal) -> list[str]:
 
 def phase_warnings(first: Crystal, second: Crystal) -> list[str]:
     found = _treatment_warnings(first, second)
-    found += _force_warnings(first, second, "their energies may have no common zero, and the differences no meaning")
+    found += _force_warnings(
+        first, second, "their energies may not share a zero, in which case the differences have no meaning"
+    )
     if not np.allclose(_masses(first), _masses(second), rtol=1e-5, atol=0):
         listed = [", ".join(f"{mass:.7g}" for mass in _masses(each)) for each in (first, second)]
         found.append(

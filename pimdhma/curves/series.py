@@ -151,8 +151,8 @@ def _carried_warnings(points: Sequence[Point], left_out: Sequence[Point], sizes:
     found = [f"{code}: at {line}" for code, each in by_code.items() for line in said_once(each, len(points))]
     if left_out:
         found.append(
-            f"points-left-out: the curve does without {'; '.join(map(place, left_out))}, which failed or had too few "
-            "samples. Mend: see the warnings of each."
+            f"points-left-out: the curve leaves out the points at {'; '.join(map(place, left_out))}, which failed or "
+            "had too few samples. Mend: run `pimdhma analyze` on them to see their warnings."
         )
     return found
 
@@ -190,7 +190,9 @@ def crystals_of(points: Sequence[Point], bulk: bool) -> list[Crystal]:
             )
         groups.setdefault(identity(_shared_settings(point)), []).append(point)
     if len({point.runs[0].deck.physical for point in points}) > 1:
-        raise InputError("some of these outputs have physical units, and others reduced ones; take each kind by itself")
+        raise InputError(
+            "some of these outputs have physical units, and others reduced ones; analyze the two kinds separately"
+        )
     made = {key: _crystal(group, bulk) for key, group in groups.items()}
     found = [each for each in made.values() if each]
     if not found:
@@ -215,6 +217,6 @@ def crystals_of(points: Sequence[Point], bulk: bool) -> list[Crystal]:
 def _lost_series(points: Sequence[Point]) -> list[str]:
     files = ", ".join(run.path.name for point in points for run in point.runs)
     return [
-        f"points-left-out: there is no curve for {files}, which failed or had too few samples. Mend: see what "
-        "`pimdhma analyze` says of them."
+        f"points-left-out: there is no curve for {files}, which failed or had too few samples. Mend: run `pimdhma "
+        "analyze` on them to see their warnings."
     ] * bool(points)

@@ -157,11 +157,11 @@ class Surface:
 def misfit_warnings(series: Series, misfits: Mapping[int, float], what: str = "") -> list[str]:
     places = [
         f"{series.units.state(series.points[index].temperature, series.points[index].pressure)} (off by {size:.2g} "
-        "errors)"
+        "standard errors)"
         for index, size in misfits.items()
     ]
     return [
         f"poor-fit: no smooth curve fits {what}the other points together with {' and '.join(places)}. The curve gives "
-        "less weight to what is named, and is not to be trusted near it. Mend: look there for a change of phase, a "
-        "defect, or too short a run, and leave out the points of any other phase."
+        "less weight to each point named here, and should not be trusted near it. Mend: look there for a change of "
+        "phase, a defect, or too short a run, and leave out the points of any other phase."
     ] * bool(places)

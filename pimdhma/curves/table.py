@@ -63,8 +63,9 @@ class Curves:
         if verdict.given and temperature < min(self._centre_matters_below, self.extent.temperatures[0] * (1 - 1e-9)):
             limit = self.series.units.kelvins(self._centre_matters_below, 2)
             verdict.warnings.append(
-                f"cold-supercell: below about {limit}, a supercell of {round(1 / spectrum.free)} atoms lacks the long "
-                "phonons that give the T^3 law, and its free centre of mass shows in C, S and alpha. Mend: add --bulk."
+                f"cold-supercell: below about {limit}, a supercell of {round(1 / spectrum.free)} atoms lacks the "
+                "long-wavelength phonons that give the T^3 law, and the free motion of its centre of mass distorts the "
+                "heat capacity, the entropy and the thermal expansion. Mend: add --bulk."
             )
         return verdict
 
@@ -81,7 +82,7 @@ class Curves:
         """Without either, it takes what the series covers."""
         series = self.series
         if pressures is not None and not series.at_pressure:
-            raise InputError("--pressures needs a sweep that has state.pressure, and this one keeps the deck's cell")
+            raise InputError("--pressures needs a sweep that has state.pressure, but this one was run at a fixed cell")
         states = grid(
             self.usual_temperatures() if temperatures is None else temperatures,
             self.extent.pressures if pressures is None else pressures,
@@ -96,7 +97,9 @@ class Curves:
 
 def grid(temperatures: Floats, pressures: Floats) -> list[tuple[float, float]]:
     if len(temperatures) * len(pressures) > _MOST_ROWS:
-        raise InputError(f"that would be more than {_MOST_ROWS} rows; take longer steps")
+        raise InputError(
+            f"the table would have more than {_MOST_ROWS} rows; use larger steps in temperature or pressure"
+        )
     return [(float(temperature), float(pressure)) for pressure in pressures for temperature in temperatures]
 
 

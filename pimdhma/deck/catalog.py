@@ -47,13 +47,19 @@ class Quantity:
     detail: bool = False  # listed under `details` in a result, and not under `properties`
     needs_third: bool = False  # moving it to another cell takes third derivatives of βF
     needs_volume: bool = False  # has no meaning for atoms in vacuum
+    qualifier: str = ""  # a word that must go with the symbol, which would be ambiguous without it
+
+    @property
+    def in_words(self) -> str:
+        """As a sentence names it."""
+        return f"{self.qualifier} {self.symbol}".lstrip()
 
     def unit_in(self, physical: bool) -> str:
         return self.unit if physical or self.unit in ("k_B", "degree") else "reduced"
 
 
 _ENERGY, _PRESSURE = ("reduced", "eV"), ("reduced", "GPa")
-_PER_KELVIN = 1 / units.KELVIN
+_OF_EXPANSION: dict[str, Any] = {"size": 1 / units.KELVIN, "needs_third": True}
 SPEED = units.Dimension("speed", {"km/s": 1e-2 / units.TIME.size("fs"), "m/s": 1e-5 / units.TIME.size("fs")})
 _OF_STIFFNESS: dict[str, Any] = {"size": units.GIGAPASCAL, "needs_third": True, "needs_volume": True}
 _OF_SPEED: dict[str, Any] = _OF_STIFFNESS | {"size": SPEED.size("km/s")}
@@ -66,7 +72,9 @@ QUANTITIES = {
     "bulk_modulus": Quantity("B", "GPa", "$B$", size=units.GIGAPASCAL, needs_third=True, needs_volume=True),
     "sheet_modulus": Quantity("B_2D", "N/m", r"$B_\mathrm{2D}$", size=10 * units.GIGAPASCAL, needs_third=True),
     "wire_modulus": Quantity("B_1D", "nN", r"$B_\mathrm{1D}$", size=100 * units.GIGAPASCAL, needs_third=True),
-    "thermal_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, needs_third=True, needs_volume=True),
+    "thermal_expansion": Quantity(
+        "alpha", "1/K", r"$\alpha$", qualifier="volumetric", needs_volume=True, **_OF_EXPANSION
+    ),
     "heat_capacity_p": Quantity("C_P", "k_B", r"$C_P/Nk_\mathrm{B}$", True, needs_third=True),
     "gruneisen": Quantity("gamma", "", r"$\gamma$", needs_third=True, needs_volume=True),
     "free_energy": Quantity("F", "eV", "$F/N$", True),
@@ -74,15 +82,15 @@ QUANTITIES = {
     "gibbs_energy": Quantity("G", "eV", "$G/N$", True, needs_volume=True),
     "enthalpy": Quantity("H", "eV", "$H/N$", True, needs_volume=True),  # in tables only
     "bulk_modulus_adiabatic": Quantity("B_S", "GPa", "$B_S$", **_OF_STIFFNESS),
-    "shear_modulus": Quantity("G_shear", "GPa", r"$G_\mathrm{shear}$", **_OF_STIFFNESS),
-    "youngs_modulus": Quantity("E_Young", "GPa", r"$E_\mathrm{Young}$", **_OF_STIFFNESS),
-    "poisson_ratio": Quantity("nu", "", r"$\nu$", needs_third=True, needs_volume=True),
+    "shear_modulus": Quantity("shear modulus", "GPa", "shear modulus", **_OF_STIFFNESS),
+    "youngs_modulus": Quantity("Young's modulus", "GPa", "Young's modulus", **_OF_STIFFNESS),
+    "poisson_ratio": Quantity("Poisson's ratio", "", "Poisson's ratio", needs_third=True, needs_volume=True),
     "sound_speed_longitudinal": Quantity("v_L", "km/s", "$v_L$", **_OF_SPEED),
     "sound_speed_transverse": Quantity("v_T", "km/s", "$v_T$", **_OF_SPEED),
     # These come once for each edge, angle, species or constant, whose name follows a dot.
     "lattice_constant": Quantity("edge", "A", r"$\mathrm{edge}$", detail=True),
     "lattice_angle": Quantity("angle", "degree", r"$\mathrm{angle}$", detail=True),
-    "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", size=_PER_KELVIN, detail=True, needs_third=True),
+    "axial_expansion": Quantity("alpha", "1/K", r"$\alpha$", qualifier="linear", detail=True, **_OF_EXPANSION),
     "species_kinetic_energy": Quantity("E_kin", "eV", r"$E_\mathrm{kin}$", detail=True, needs_third=True),
     "elastic": Quantity("{}", "GPa", "$c^T$", detail=True, **_OF_STIFFNESS),
     "elastic_adiabatic": Quantity("{}_S", "GPa", "$c^S$", detail=True, **_OF_STIFFNESS),

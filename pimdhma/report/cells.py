@@ -1,12 +1,22 @@
 """The pieces that all tables are made of. All text is ASCII, so that it survives any locale."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 from pimdhma.analysis.result import Result
 from pimdhma.common.messages import plural
 from pimdhma.deck import catalog
+
+_WIDTH = 110
+BEADS_NOTE = (
+    "Beads are the copies of each atom that represent its quantum motion. The quantum limit has infinitely many."
+)
+SIZE_NOTE = (
+    "Bulk values: they include the size correction from the supercell to the infinite crystal, which comes from the "
+    "fitted phonons. The anharmonic part of the size error remains."
+)
 
 
 def with_error(value: dict[str, Any]) -> str:
@@ -25,8 +35,13 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def wrapped_lines(lines: Sequence[str]) -> str:
+    return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines)
+
+
 def heading(result: Result, quantity: str) -> str:
-    unit, symbol = result["units"][quantity], catalog.quantity(quantity).symbol
+    unit, found = result["units"][quantity], catalog.quantity(quantity)
+    symbol = ", ".join(filter(None, [found.symbol, found.qualifier]))
     return symbol if unit in ("reduced", "") else f"{symbol} ({unit})"
 
 
@@ -57,43 +72,52 @@ def _is_short_of_moves(result: Result) -> bool:
     return sum(lesser) > len(lesser) / 2
 
 
-def notes(results: Sequence[Result]) -> list[str]:
+def _surrogate_notes(results: Sequence[Result]) -> list[str]:
+    if not (fitted := [result["surrogate"] for result in results if "surrogate" in result]):
+        return []
+    residuals = dict.fromkeys(f"{100 * pick(each['force_residual'] for each in fitted):.2g}%" for pick in (min, max))
     found = [
-        f"Extrapolated in {limit['variable']} to zero ({name})."
-        for name, limit in next((each["extrapolated"] for each in results if "extrapolated" in each), {}).items()
+        f"The surrogate is a fast potential, fitted to {fitted[0]['shared_calls']} true force calls. It misses the "
+        f"forces by {' to '.join(residuals)}."
     ]
-    if any(result.get("size_correction") for result in results):
+    if any(each["rings"] for each in fitted):
         found.append(
-            "Bulk values: corrected for the size by the fitted harmonic crystal. The anharmonic size error remains."
-        )
-    if fitted := [result["surrogate"] for result in results if "surrogate" in result]:
-        residuals = dict.fromkeys(
-            f"{100 * pick(each['force_residual'] for each in fitted):.2g}%" for pick in (min, max)
-        )
-        found.append(
-            f"Surrogate: fitted to {fitted[0]['shared_calls']} true force calls, it misses the forces by "
-            f"{' to '.join(residuals)}. Its correction has taken {sum(each['calls'] for each in fitted)} more.\n"
-            "The harmonic values, the displacement tensors and any size correction rest on the surrogate alone."
+            "The surrogate correction is the change from the surrogate to the true forces, measured with "
+            f"{sum(each['calls'] for each in fitted)} more calls. The values include it, but the harmonic values, "
+            "the displacement tensors and any size correction come from the surrogate alone."
         )
     if any(map(_is_short_of_moves, results)):
         found.append(
-            "Much of the error comes from sampling the surrogate: a larger run.steps lowers it with no true call."
+            "Much of the error comes from sampling the surrogate. A larger run.steps lowers it, and needs no more true "
+            "force calls."
         )
+    return found
+
+
+def notes(results: Sequence[Result]) -> list[str]:
+    found = [
+        f"The values are extrapolated to {limit['variable']} = 0 (--extrapolate {name})."
+        for name, limit in next((each["extrapolated"] for each in results if "extrapolated" in each), {}).items()
+    ]
+    if any(result.get("size_correction") for result in results):
+        found.append(SIZE_NOTE)
+    found += _surrogate_notes(results)
     if results[0]["bead_error"]["subtracted"]:
         found.append(
-            "E and C_V use the continuum harmonic reference: a shortcut, which leaves the anharmonic bead error."
+            "The harmonic part of the bead error has been subtracted from E and C_V (--continuum). Its anharmonic part "
+            "remains."
         )
     return found
 
 
 def per(result: Result) -> str:
     """What the extensive values are for."""
-    return f"Values for one mole of {result['molar']['of']}" if "molar" in result else "Values for each atom"
+    return f"Values are for one mole of {result['molar']['of']}" if "molar" in result else "Values are per atom"
 
 
 def state_facts(result: Result) -> list[str]:
     kelvin = " K" * (result["units"]["temperature"] == "K")
-    beads = plural(result["beads"], "bead") if result["beads"] else "infinite beads"
+    beads = plural(result["beads"], "bead") if result["beads"] else "infinitely many beads"
     return [f"T = {result['temperature']:g}{kelvin}", f"N = {result['atoms'] or 'infinite'}", beads]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from pimdhma.analysis.result import Result
-from pimdhma.report.cells import aligned, label, per
+from pimdhma.report.cells import SIZE_NOTE, aligned, label, per, wrapped_lines
 from pimdhma.report.curve_tables import (
     ERRORS,
     concise,
@@ -14,7 +14,6 @@ from pimdhma.report.curve_tables import (
     curve_warnings,
     marked,
     rows_table,
-    size_note,
     state_cells,
     state_headings,
     with_unit,
@@ -73,9 +72,9 @@ def _phase_parts(found: Result) -> list[str]:
     if whole:
         parts.append("\n".join(_no_crossing(each, units) for each in whole))
     if not found["stable"]:
-        parts.append("No crossing was sought, since the sweeps cover no stretch of these states together.")
-    amount = per(found) if "molar" in found else f"Values for one formula unit, {found['formula']}"
-    return [*parts, f"d and the latent heat: B less A. {amount}."]
+        parts.append("No crossing was sought, since the two sweeps have no range of these states in common.")
+    amount = per(found) if "molar" in found else f"Values are for one formula unit, {found['formula']}"
+    return [*parts, f"Each difference (d) and latent heat is phase B minus phase A.\n{amount}."]
 
 
 def _isotope_parts(found: Result) -> list[str]:
@@ -87,18 +86,20 @@ def _isotope_parts(found: Result) -> list[str]:
         harmonic = "-" if row["harmonic"] is None else f"{row['harmonic']:.5g}"
         factors = [concise((row["1000_ln_beta"] or {}).get(letter)) for letter in "AB"]
         table.append([*state_cells(row), concise(row["1000_ln_alpha"]), harmonic, *factors])
-    meaning = (
-        f"alpha: the ratio of {found['isotopes']['element']} of mass {heavy:g} to that of mass {light:g} in B, over "
-        "the same in A."
-    )
-    return [marked(table, rows), meaning]
+    meaning = [
+        f"Here alpha is the isotope fractionation factor: the abundance ratio of {found['isotopes']['element']} of "
+        f"mass {heavy:g} to mass {light:g} in B, divided by the same ratio in A.",
+        "Each beta is the reduced partition function ratio of one crystal. The harmonic column is 1000 ln alpha in the "
+        "harmonic approximation.",
+    ]
+    return [marked(table, rows), wrapped_lines(meaning)]
 
 
 def comparison_table(found: Result) -> str:
     parts = (_phase_parts(found) if found["differences"] else []) + (
         _isotope_parts(found) if "isotopes" in found else []
     )
-    return "\n".join(["\n\n".join(parts), ERRORS, *size_note(found["bulk"])])
+    return "\n".join(["\n\n".join(parts), wrapped_lines([ERRORS, *[SIZE_NOTE] * found["bulk"]])])
 
 
 def comparison_warnings(found: Result) -> str:

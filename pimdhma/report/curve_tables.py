@@ -6,14 +6,14 @@ from typing import Any
 
 from pimdhma.analysis.result import Result
 from pimdhma.deck.catalog import ELASTIC, in_order
-from pimdhma.report.cells import aligned, heading, label, per, text
-from pimdhma.report.tables import csv_of, wrapped_lines
+from pimdhma.report.cells import SIZE_NOTE, aligned, heading, label, per, text, wrapped_lines
+from pimdhma.report.tables import csv_of
 
 _ORDER = ["volume", "lattice_constant", "lattice_angle", "thermal_expansion", "axial_expansion", "pressure"]
 _ORDER += ["bulk_modulus", "heat_capacity_p", "heat_capacity", "entropy", "enthalpy", "gibbs_energy", "energy"]
 _ORDER += ["free_energy", "gruneisen", *ELASTIC]
 _OF_ONE_ROW = ("outside-range", "cold-supercell")
-ERRORS = "In brackets: one standard error, in the last digits."
+ERRORS = "The number in brackets is one standard error, in units of the last digit."
 
 
 def concise(value: Mapping[str, float] | None) -> str:
@@ -87,17 +87,11 @@ def rows_table(rows: Sequence[Result], prefix: str = "") -> str:
     return marked(table, rows)
 
 
-def size_note(bulk: bool) -> list[str]:
-    return [
-        "Bulk values: corrected for the size by the fitted harmonic crystal. The anharmonic size error remains."
-    ] * bulk
-
-
 def curve_table(rows: Sequence[Result]) -> str:
-    notes = [f"{per(rows[0])}. {ERRORS}", *size_note(rows[0]["bulk"])]
+    notes = [f"{per(rows[0])}. {ERRORS}", *[SIZE_NOTE] * rows[0]["bulk"]]
     if not any("entropy" in row["properties"] for row in rows):
         notes.append("There is no S or G, since no point has properties.free_energy = true.")
-    return rows_table(rows) + "\n\n" + "\n".join(notes)
+    return rows_table(rows) + "\n\n" + wrapped_lines(notes)
 
 
 def curve_warnings(rows: Sequence[Result], more: Iterable[str] = ()) -> str:
@@ -116,7 +110,7 @@ def curve_warnings(rows: Sequence[Result], more: Iterable[str] = ()) -> str:
     for first, *rest in kinds.values():
         names = [name for name in having.get(first, ()) if name]
         where = f" for {'; '.join(names)}" if names and set(names) != every else ""
-        lines.append(f"Warning{where}: {first}" + f" (--json has {len(rest)} more like it.)" * bool(rest))
+        lines.append(f"Warning{where}: {first}" + f" (Use --json to see {len(rest)} more like it.)" * bool(rest))
     return wrapped_lines(lines)
 
 

@@ -33,7 +33,7 @@ def describe_plan(plan: Plan, path: Path, threads: int) -> str:
     rows = {
         "Model": ", ".join(model),
         "Cell": ("\n" + " " * 11).join(describe_cell(cell_facts(system.structure, deck.physical))),
-        "State": ", ".join([*state, f"omega = {frequencies}{unit}"]),
+        "State": ", ".join([*state, f"Einstein frequency = {frequencies}{unit}"]),
         "Run": f"{summary['Run']}, seed = {deck['run.seed']}, {plural(threads, 'thread')}",
         "Estimators": summary["Estimators"],
         "Output": f"{path} ({format_bytes(plan.disk_bytes())})",
@@ -48,7 +48,7 @@ _NEEDS = {
     "memory_bytes": "memory, at most",
     "disk_bytes": "disk",
     "force_calls": "force calls",
-    "least_force_calls": "the least surrogate.calls that would do",
+    "least_force_calls": "smallest surrogate.calls allowed",
     "force_calls_per_bead": "force calls for each bead",
 }
 
@@ -58,7 +58,7 @@ def describe_check(found: dict[str, Any]) -> str:
     lines = [found["deck"]] if "deck" in found else []
     for index, task in enumerate(found.get("tasks", ())):
         lines.append(
-            f"task {index}: {task['file']}, {task['beads'] or 'auto'} beads{' at first' * task['chooses_beads']}"
+            f"task {index}: {task['file']}, {task['beads'] or 'auto'} beads{' to begin with' * task['chooses_beads']}"
         )
     compositions = {str(task.get("composition")): task for task in found.get("tasks", ()) if "composition" not in found}
     lines += [f"# unit cell: {line}" for task in compositions.values() for line in describe_cell(task)[:1]]
@@ -72,9 +72,11 @@ def describe_check(found: dict[str, Any]) -> str:
         each = f", at {found['call_seconds']:.2g} s a call" if "call_seconds" in found else ", one point at a time"
         lines.append(f"# time in force calls: {datetime.timedelta(seconds=round(found['seconds']))}{each}")
     if found.get("is_shortest_run"):
-        lines.append("# These are estimates for the shortest sound run. A tight target takes longer.")
+        lines.append(
+            "# These estimates are for the shortest run with reliable error bars. A small target error takes longer."
+        )
     if "points" in found:
-        lines.append(f"# as a job array: --task 0 to {found['points'] - 1}")
+        lines.append(f"# to run it as a job array, use --task 0 to {found['points'] - 1}")
     return "\n".join(lines)
 
 
@@ -97,7 +99,7 @@ def describe_export(found: dict[str, Any]) -> str:
         lines.append(
             f"Wrote the fitted force constants to {found['phonopy']}, as phonopy's YAML. {where}, their phonons reach "
             f"{found['frequencies'][-1]:.4f} THz, and give F = {found['harmonic_free_energy']:.6f} eV and "
-            f"C_V = {found['harmonic_heat_capacity']:.4f} k_B for each atom."
+            f"C_V = {found['harmonic_heat_capacity']:.4f} k_B per atom."
         )
     if "calls" in found:
         lines.append(f"Wrote {plural(found['frames'], 'true force call')} to {found['calls']}, as extxyz.")

@@ -9,7 +9,7 @@ from pimdhma.common.messages import plural
 
 def describe_result(found: dict[str, Any]) -> str:
     lines = [
-        f"A usable result for {plural(found['atoms'], 'atom')}, read as {found['format']}.",
+        f"This is a usable result for {plural(found['atoms'], 'atom')}, read as {found['format']}.",
         f"Energy: {found['energy']:.6f} eV",
         f"Largest force: {np.linalg.norm(found['forces'], axis=1).max():.6f} eV/A",
         "Stress, in GPa, positive in tension:",

@@ -87,7 +87,7 @@ def _draw_fractionation(axis: Any, isotopes: Fractionation, rows: Sequence[Resul
         if x[0] == x[-1]:
             axis.errorbar(x[0], value.mean[0], value.error[0], marker="o", capsize=2, color=colour)
     axis.plot([], [], ls="--", color="0.4", label="harmonic")
-    axis.set(xlabel=x_label, ylabel=r"$1000\,\ln\alpha_{B-A}$")
+    axis.set(xlabel=x_label, ylabel=r"isotope fractionation, $1000\,\ln\alpha_{B-A}$")
     axis.legend()
 
 

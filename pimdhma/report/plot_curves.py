@@ -16,9 +16,8 @@ from pimdhma.curves.extent import Extent
 from pimdhma.curves.series import Measured
 from pimdhma.curves.table import Curves
 from pimdhma.curves.uncertain import Uncertain
-from pimdhma.deck.catalog import quantity
 from pimdhma.report.cells import label
-from pimdhma.report.plot_style import CURVE_COLOURS, add_legend, axis_label
+from pimdhma.report.plot_style import CURVE_COLOURS, add_legend, axis_label, plot_symbol
 
 _AT_PRESSURE = (
     "volume thermal_expansion bulk_modulus heat_capacity_p heat_capacity gruneisen entropy enthalpy gibbs_energy"
@@ -125,15 +124,15 @@ def table_figure(fitted: Sequence[tuple[Curves, Amount]], tables: Sequence[Seque
     figure = Figure((3.3 * columns + 0.6, 2.6 * rows + 0.4), layout="constrained")
     axes: dict[str, Any] = {name: figure.add_subplot(rows, columns, number) for number, name in enumerate(names, 1)}
     for name, axis in axes.items():
-        title = f"${name[-1]}$" if "." in name else quantity(name).label
+        title = f"${name[-1]}$" if "." in name else plot_symbol(name)
         axis.set(
             xlabel=along(line.isobar, amount)[1], ylabel=axis_label(title, amount.unit(name), bool(amount.mole_of))
         )
         axis.ticklabel_format(axis="y", scilimits=(-2, 4))
     colours = list(zip(strokes, itertools.cycle(CURVE_COLOURS)))
     has_static = [_draw(stroke, axes, colour) for stroke, colour in colours]
-    handles = [Line2D([], [], color=colour, label=stroke.title or "fit") for stroke, colour in colours]
-    handles.append(Line2D([], [], ls="", marker="o", color="0.3", label="points"))
+    handles = [Line2D([], [], color=colour, label=stroke.title or "fitted curve") for stroke, colour in colours]
+    handles.append(Line2D([], [], ls="", marker="o", color="0.3", label="sampled points"))
     if any(has_static):
         title = "quasi-harmonic" if "bulk_modulus" in names else "harmonic"
         handles.append(Line2D([], [], ls="--", color="0.4", label=title))

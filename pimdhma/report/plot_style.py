@@ -55,13 +55,17 @@ def varying_properties(points: Sequence[Point]) -> list[str]:
     return [name for name in _MEASURED_FIRST if name in names] + [name for name in names if name not in _MEASURED_FIRST]
 
 
+def plot_symbol(name: str) -> str:
+    found = quantity(name)
+    return ", ".join(filter(None, [found.label, found.qualifier]))
+
+
 def quantity_label(point: Point, name: str) -> str:
-    label, unit = quantity(name).label, point.result["units"].get(name, "reduced")
-    return axis_label(label, unit, "molar" in point.result)
+    return axis_label(plot_symbol(name), point.result["units"].get(name, "reduced"), "molar" in point.result)
 
 
 def axis_label(label: str, unit: str, molar: bool) -> str:
-    if molar:
+    if molar and "/" in label:
         label = label.partition("/")[0].removesuffix("$") + "$"
     return label + f" ({_UNITS.get(unit, unit)})" * (unit not in ("reduced", "k_B", ""))
 

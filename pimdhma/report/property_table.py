@@ -8,6 +8,7 @@ from pimdhma.analysis.run import TERM_TABLES
 from pimdhma.common.messages import plural
 from pimdhma.deck.catalog import in_order
 from pimdhma.report.cells import (
+    BEADS_NOTE,
     aligned,
     heading,
     is_fixed,
@@ -17,6 +18,7 @@ from pimdhma.report.cells import (
     state_facts,
     value_cell,
     with_error,
+    wrapped_lines,
 )
 
 _MOST_SITES = 12
@@ -46,16 +48,42 @@ def _site_table(result: Result) -> str:
     for site in result["sites"]:
         kinds.setdefault((site["species"], f"{site['isotropic']['mean']:.8g}"), site)
     unit = " (A^2)" * (result["units"]["temperature"] == "K")
-    rows = [["site", "at", f"<u^2> along one axis{unit}", *_COMPONENTS]]
+    rows = [["site", "position", f"mean square displacement per axis{unit}", *_COMPONENTS]]
     for site in list(kinds.values())[:_MOST_SITES]:
         parts = [
             _like(round(site["tensor"]["mean"][i][j], 12) + 0.0, site["isotropic"]) for i, j in _COMPONENTS.values()
         ]
         position = " ".join(f"{round(each, 4) + 0.0:.4f}" for each in site["position"])
         rows.append([site["species"], position, with_error(site["isotropic"]), *parts])
-    return aligned(rows) + f"\nand {len(kinds) - _MOST_SITES} more kinds of site, which --json has" * (
+    return aligned(rows) + f"\nUse --json to see the other kinds of site ({len(kinds) - _MOST_SITES} more)." * (
         len(kinds) > _MOST_SITES
     )
+
+
+def _legend(result: Result, harmonic: str, has_beads: bool) -> list[str]:
+    """`harmonic` is the heading of the static lattice's column."""
+    legend = [f"{per(result)}, +/- one standard error."]
+    if result["harmonic"]:
+        legend.append(f"The {harmonic} column is for comparison. It comes from the phonons of the static lattice.")
+    elif "extrapolated" not in result:
+        legend.append(f"The {harmonic} column is empty, because the static lattice has no stable minimum here.")
+    if has_beads:
+        legend += [
+            BEADS_NOTE,
+            "The bead correction takes the values to that limit, and they include it. The remaining bead error is an "
+            "estimate of what the correction misses.",
+        ]
+    if "electronic_atoms" in result:
+        legend.append(
+            "The values include the thermal excitation of the electrons, from a table for "
+            f"{plural(result['electronic_atoms'], 'atom')}."
+        )
+    if result.get("quadrature_check"):
+        legend.append(
+            "F comes from thermodynamic integration over seven points. As a check, using only three of them changes F "
+            f"by {with_error(result['quadrature_check'])}."
+        )
+    return legend
 
 
 def property_table(result: Result) -> str:
@@ -76,7 +104,7 @@ def property_table(result: Result) -> str:
     added = {title: result[key] for key, title in TERM_TABLES.items() if result.get(key)}
     beside = [
         "quasi-harmonic" if yielding else "harmonic",
-        *["bead correction", "leaves"] * bool(corrections),
+        *["bead correction", "remaining bead error"] * bool(corrections),
         *["size correction"] * bool(sizes),
         *added,
         *["surrogate correction"] * bool(to_truth),
@@ -97,25 +125,10 @@ def property_table(result: Result) -> str:
         if to_truth:
             shifts.append(f"{to_truth[name]['correction']:+.2g} +/- {to_truth[name]['error']:.2g}")
         rows.append(row + [each * (not is_fixed(value)) for each in shifts])
-    legend = [
-        f"{per(result)}, +/- one standard error. {beside[0]}: of the static lattice"
-        + ", which has no stable minimum here" * (not result["harmonic"] and "extrapolated" not in result)
-        + "."
-    ]
-    if corrections:
-        legend.append("The values include the bead correction. leaves: an estimate of the bead error that remains.")
-    if "electronic_atoms" in result:
-        legend.append(
-            f"The values include the electrons, from a table for {plural(result['electronic_atoms'], 'atom')}."
-        )
-    if result.get("quadrature_check"):
-        legend.append(
-            f"F from three of the integral's seven nodes differs by {with_error(result['quadrature_check'])}."
-        )
     if values:
         parts += [
             aligned(rows),
             *([_site_table(result)] if result["sites"] else []),
-            "\n".join(legend + notes([result])),
+            wrapped_lines(_legend(result, beside[0], bool(corrections)) + notes([result])),
         ]
     return "\n\n".join(parts)

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from pimdhma.common.messages import said_once
 from pimdhma.deck.catalog import QUANTITIES, STORED, in_order
 from pimdhma.deck.key import HMC
 from pimdhma.report.cells import (
+    BEADS_NOTE,
     aligned,
     fit_quality,
     heading,
@@ -23,10 +23,9 @@ from pimdhma.report.cells import (
     text,
     value_cell,
     with_error,
+    wrapped_lines,
 )
 from pimdhma.report.property_table import distinct, property_table
-
-_WIDTH = 110
 
 
 def _gain(value: dict[str, Any]) -> str:
@@ -61,11 +60,18 @@ def point_table(result: Result) -> str:
             rows.append(["bead error", *(cell for quantity in shown for cell in (f"{bead_error[quantity]:+.2g}", ""))])
         if shown:
             parts.append(aligned(rows))
-    legend = [f"{per(result)}, +/- one standard error. *: most precise. gain: cvir's error over this one."]
+    legend = [f"{per(result)}, +/- one standard error."]
+    if len(result["estimators"]) > 1:
+        legend.append("Each estimator is a different formula for the same average, and * marks the most precise.")
+    if "cvir" in result["estimators"]:
+        legend.append("The gain is the error of cvir, the standard estimator, divided by the error of this one.")
+    if not result["classical"]:
+        legend.append(BEADS_NOTE)
     if bead_error["energy"] and not bead_error["subtracted"]:
+        reference = "an Einstein model" if bead_error["reference"] == "einstein" else "the fitted phonons"
         legend.append(
-            f"bead error: this {'bead count' if result['beads'] else 'fit'} less the quantum limit, for the harmonic "
-            f"{bead_error['reference']} reference."
+            f"The bead error is the value from this {'number of beads' if result['beads'] else 'fit'} minus the "
+            f"quantum limit, as estimated from {reference}. It has not been subtracted."
         )
         values = {
             name: result["properties"][name] for name in ("energy", "heat_capacity") if name in result["properties"]
@@ -75,9 +81,9 @@ def point_table(result: Result) -> str:
         ]:
             legend.append(
                 f"The bead error exceeds the error bar of {' and '.join(over)}, so this is not yet the quantum value. "
-                f'run.method = "{HMC}" gives that in one run.'
+                f'run.method = "{HMC}" gives the quantum value in one run.'
             )
-    return "\n\n".join([*parts, "\n".join(legend + notes([result]))])
+    return "\n\n".join([*parts, wrapped_lines(legend + notes([result]))])
 
 
 def sweep_table(results: Sequence[Result]) -> str:
@@ -103,8 +109,15 @@ def sweep_table(results: Sequence[Result]) -> str:
             + [" ".join(dict.fromkeys(warning.partition(":")[0] for warning in result["warnings"]))]
         )
     amounts = " or ".join(dict.fromkeys(map(per, results)))
-    legend = f"{amounts}, +/- one standard error, from the most precise estimator; --csv has them all."
-    return aligned(rows) + "\n\n" + "\n".join([legend, *notes(results)])
+    legend = [
+        f"{amounts}, +/- one standard error.",
+        "Each value comes from the most precise estimator (a formula for the average). Use --csv to see them all.",
+    ]
+    if quantum := [result for result in results if not result["classical"]]:
+        legend.append(BEADS_NOTE)
+        if all(result["method"] == HMC for result in quantum):
+            legend.append("The values include the bead correction, which takes them to that limit.")
+    return aligned(rows) + "\n\n" + wrapped_lines(legend + notes(results))
 
 
 def warning_lines(results: Sequence[Result]) -> str:
@@ -114,10 +127,6 @@ def warning_lines(results: Sequence[Result]) -> str:
         found = [(label(result), warning) for result in results for warning in result["warnings"]]
         lines = [f"Warning at {line}" for line in said_once(found, len(results))]
     return wrapped_lines(lines)
-
-
-def wrapped_lines(lines: Sequence[str]) -> str:
-    return "\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in lines)
 
 
 def _property_columns(result: Result, units: dict[str, str]) -> dict[str, Any]:
@@ -192,6 +201,6 @@ def exact_table(result: Result) -> str:
     rows = [["", *(heading(result, name) for name in names)]]
     if result["beads"]:
         rows.append([f"{result['beads']} beads", *(f"{result[name]:.7f}" for name in names)])
-    rows.append(["continuum", *(f"{result[f'{name}_continuum']:.7f}" for name in names)])
+    rows.append(["quantum limit", *(f"{result[f'{name}_continuum']:.7f}" for name in names)])
     title = f"T = {result['temperature']:g}{' K' * (result['units']['temperature'] == 'K')}"
     return f"{title}{f' ({label(result)})' if result.get('parameters') else ''}\n{aligned(rows)}"
