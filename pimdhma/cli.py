@@ -23,7 +23,7 @@ _set_option = click.option(
     "settings",
     multiple=True,
     metavar="KEY=VALUE",
-    help="Override a deck key, as in state.beads=32. Repeatable.",
+    help="Override a deck key, as in state.beads=32. You can repeat this option.",
 )
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -33,23 +33,44 @@ def _together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 _analysis_options = _together(
-    click.option("--blocks", default="100", show_default=True, metavar="N|auto", help="Blocks for the error bars."),
     click.option(
-        "--discard", default="0", metavar="STEPS", help="Drop the first production steps, or a fraction such as 0.2."
+        "--blocks",
+        default="100",
+        show_default=True,
+        metavar="N|auto",
+        help="Divide the samples into this many blocks to estimate the error bars.",
     ),
     click.option(
-        "--bulk", is_flag=True, help="Add the harmonic correction from the supercell to the infinite crystal."
+        "--discard",
+        default="0",
+        metavar="STEPS",
+        help="Leave out this many steps from the start of sampling, or a fraction of them such as 0.2.",
     ),
-    click.option("--molar", is_flag=True, help="Give kJ/mol and J/K/mol, for a mole of formula units."),
+    click.option(
+        "--bulk", is_flag=True, help="Add the harmonic size correction, from the supercell to the infinite crystal."
+    ),
+    click.option("--molar", is_flag=True, help="Give the values in kJ/mol and J/K/mol, per mole of formula units."),
     _json_option,
     click.option("--csv", "as_csv", is_flag=True, help="Print CSV."),
-    click.option("--plot", metavar="FILE", help="Draw a .png, .svg or .pdf."),
+    click.option("--plot", metavar="FILE", help="Draw a plot in FILE, which must end in .png, .svg or .pdf."),
 )
 _state_options = _together(
     click.option(
-        "--temperatures", metavar="LIST", help="As 0:1500:10 or 298.15,500, in K. Default: the sampled range."
+        "--temperatures",
+        metavar="LIST",
+        help=(
+            "Give rows at these temperatures in K, as a list (298.15,500) or as FIRST:LAST:STEP (0:1500:10). The "
+            "default is the sampled range."
+        ),
     ),
-    click.option("--pressures", metavar="LIST", help='Likewise, in GPa, or as "0,50 kbar". Default: those sampled.'),
+    click.option(
+        "--pressures",
+        metavar="LIST",
+        help=(
+            'Give rows at these pressures, as a list or range in GPa, or with a unit ("0,50 kbar"). The default is the '
+            "sampled pressures."
+        ),
+    ),
 )
 
 
@@ -83,16 +104,18 @@ class _Commands(click.Group):
             click.echo(f"{heading}: {error.for_command_line or error}", err=True)
             context.exit(error.exit_status)
         except MemoryError:
-            raise click.ClickException("out of memory; ask for more, or lower state.beads or model.cells") from None
+            raise click.ClickException(
+                "the run is out of memory; give the job more memory, or lower state.beads or model.cells"
+            ) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(pimdhma.__version__, prog_name="pimdhma")
 def main() -> None:
-    """The thermodynamics of quantum oscillators and crystals, by path integrals.
+    """Compute the thermodynamics of crystals and quantum oscillators by path integrals.
 
-    Exit status: 0 done; 1 the run failed; 2 bad input; 75 stopped early; 76 waiting for the results of jobs.
-    After 75 or 76, the same command goes on.
+    The exit status is 0 on success, 1 if the run failed, 2 for bad input, 75 if the run stopped early, and 76 if it is
+    waiting for the results of jobs. After 75 or 76, run the same command again to continue.
     """
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
@@ -168,18 +191,33 @@ def _reporting_unfinished(as_json: bool) -> Iterator[None]:
 
 @main.command()
 @click.argument("deck")
-@click.option("-o", "--output", metavar="OUT", help="HDF5 file, or a sweep's folder. Default: the deck's name, here.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="OUT",
+    help=(
+        "Write to this HDF5 file, or to this folder for a sweep. By default it is named after the deck, in the current "
+        "folder."
+    ),
+)
 @_set_option
-@click.option("--threads", type=int, help="Threads, or cores for a sweep. Default: what the job was given.")
-@click.option("--walltime", metavar="HH:MM:SS", help="Checkpoint and exit with status 75 after this long.")
+@click.option(
+    "--threads",
+    type=int,
+    help="Use this many threads, or this many cores for a sweep. The default is all that the job was given.",
+)
+@click.option("--walltime", metavar="HH:MM:SS", help="Save a checkpoint and exit with status 75 after this long.")
 @click.option("--overwrite", is_flag=True, help="Start afresh, and replace an existing output.")
 @click.option("--task", type=int, metavar="I", help="Run only point I of a sweep, counting from 0.")
-@click.option("--mpi", is_flag=True, help="Share a sweep's points, or a calculator's beads, among MPI ranks.")
+@click.option("--mpi", is_flag=True, help="Share a sweep's points, or a calculator's force calls, among MPI ranks.")
 @_json_option
 def run(
     deck: str, output: str | None, settings: Sequence[str], walltime: str | None, as_json: bool, **options: Any
 ) -> None:
-    """Run DECK, or resume what is unfinished. DECK is a TOML file or an earlier output."""
+    """Run a deck, or resume an unfinished run.
+
+    DECK is a TOML input file, or the output of an earlier run.
+    """
     with Stop().listening() as early:  # Loading NumPy takes a moment, in which a signal may come.
         from pimdhma import api
         from pimdhma.report.progress import progress_display
@@ -200,12 +238,30 @@ def run(
 
 @main.command()
 @click.argument("outputs", nargs=-1, required=True, metavar="OUT...")
-@click.option("--extrapolate", multiple=True, metavar="beads|size|timestep", help="Fit to the limit. Repeatable.")
-@click.option("--continuum", is_flag=True, help="Use the continuum harmonic reference in place of the finite-bead one.")
+@click.option(
+    "--extrapolate",
+    multiple=True,
+    metavar="beads|size|timestep",
+    help=(
+        "Extrapolate a sweep to infinitely many beads, an infinite supercell or a zero time step. You can repeat this "
+        "option."
+    ),
+)
+@click.option(
+    "--continuum",
+    is_flag=True,
+    help=(
+        "Subtract the harmonic part of the bead error (the error from a finite number of beads) from E and C_V. This "
+        "applies only to staging-md."
+    ),
+)
 @_analysis_options
-@click.option("--against", metavar="KEY", help="The swept key on the plot's x axis.")
+@click.option("--against", metavar="KEY", help="Put this swept key on the plot's x axis.")
 def analyze(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any) -> None:
-    """Averages and error bars, from output files or folders of them."""
+    """Print the results of runs, with their error bars.
+
+    Each OUT is an output file, or a folder of them.
+    """
     _print_results(pimdhma.analyze(outputs, **_analysis_keywords(options, as_json, as_csv)), as_json, as_csv)
 
 
@@ -214,7 +270,11 @@ def analyze(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any)
 @_state_options
 @_analysis_options
 def table(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any) -> None:
-    """A smooth table of every property, from one G(T, P) fitted to a sweep's points."""
+    """Tabulate the properties against temperature and pressure.
+
+    SWEEP is the folder of a sweep, or its output files. Every property comes from one smooth Gibbs energy G(T, P),
+    which is fitted to the points of the sweep.
+    """
     from pimdhma.report.curve_tables import curve_csv, curve_table, curve_warnings
 
     rows = pimdhma.table(outputs, **_analysis_keywords(options, as_json, as_csv))
@@ -227,7 +287,11 @@ def table(outputs: Sequence[str], as_json: bool, as_csv: bool, **options: Any) -
 @_state_options
 @_analysis_options
 def compare(first: str, second: str, as_json: bool, as_csv: bool, **options: Any) -> None:
-    """B less A, and where one phase gives way to the other; or, from sweeps over a mass, isotope fractionation."""
+    """Compare two phases, or find their isotope fractionation.
+
+    This prints the properties of SWEEP_B minus those of SWEEP_A, and where one phase becomes more stable than the
+    other. If both sweeps vary the mass of one element, it prints the fractionation of those isotopes.
+    """
     from pimdhma.report.comparison_tables import comparison_csv, comparison_table, comparison_warnings
 
     found = pimdhma.compare(first, second, **_analysis_keywords(options, as_json, as_csv))
@@ -238,10 +302,13 @@ def compare(first: str, second: str, as_json: bool, as_csv: bool, **options: Any
 @main.command()
 @click.argument("deck", required=False)
 @_set_option
-@click.option("--result", metavar="FILE", help="In place of a deck, read the result of one DFT job.")
+@click.option("--result", metavar="FILE", help="Check the result file of one DFT job, instead of a deck.")
 @_json_option
 def check(deck: str | None, settings: Sequence[str], result: str | None, as_json: bool) -> None:
-    """Validate DECK, and show it resolved, with its memory and disk needs."""
+    """Check a deck without running it.
+
+    This prints DECK with its defaults filled in, and the memory and disk space that the run needs.
+    """
     from pimdhma.report.describe import check_warnings, describe_check
     from pimdhma.report.dft_result import describe_result
 
@@ -256,7 +323,10 @@ def check(deck: str | None, settings: Sequence[str], result: str | None, as_json
 @_set_option
 @_json_option
 def exact(deck: str, settings: Sequence[str], as_json: bool) -> None:
-    """The exact values of a one-dimensional model, at DECK's bead count and in the continuum."""
+    """Solve a one-dimensional model exactly.
+
+    This prints the values for the number of beads in DECK, and in the quantum limit of infinitely many beads.
+    """
     from pimdhma.report.tables import exact_table
 
     found = pimdhma.exact(deck, overrides=_overrides(settings))
@@ -269,12 +339,15 @@ def exact(deck: str, settings: Sequence[str], as_json: bool) -> None:
 @click.option(
     "--structure", metavar="FILE", help="Write the mean unit cell, as LAMMPS data or in another of ASE's formats."
 )
-@click.option("--format", metavar="NAME", help="ASE's name for that format, if the file's name does not tell.")
+@click.option("--format", metavar="NAME", help="Give ASE's name for that format, if the file's name does not show it.")
 @click.option("--phonopy", metavar="FILE", help="Write the fitted force constants, as YAML that phonopy loads.")
 @click.option("--calls", metavar="FILE", help="Write the true force calls of a run with a surrogate, as extxyz.")
 @_json_option
 def export(output: str, as_json: bool, **options: Any) -> None:
-    """Write the mean structure, the fitted force constants or the force calls of OUT for other programs."""
+    """Write files for other programs.
+
+    This writes the mean structure, the fitted force constants or the true force calls of the output file OUT.
+    """
     from pimdhma.report.describe import describe_export
 
     found = pimdhma.export(output, **options)

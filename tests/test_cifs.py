@@ -82,7 +82,7 @@ BAD = {
     "may mean its listed operations": cif("Fm-3m", SALT, operations="x,y,z"),
     "lack the symmetry of P 63/m m c": cif("P63/mmc", "Mg 0 0 0"),
     '"Q 7", which is not known': cif("Q 7", SALT),
-    "no symmetry operation": cif("P 1", SALT, operations="x,y,z x,x,z"),
+    "not a symmetry operation": cif("P 1", SALT, operations="x,y,z x,x,z"),
     "types of atom: Wat; give model.species": cif("Fm-3m", "Na 0 0 0; Wat .5 .5 .5"),
     "types of atom: T;": cif("Fm-3m", "T 0 0 0; O .5 .5 .5"),
     "hydrogen atoms": cif("Fm-3m", "N 0 0 0 3", columns="attached_hydrogens"),

@@ -179,9 +179,9 @@ def test_the_command_prints_a_molar_csv(sweeps):
 def test_refusals(sweeps, isotopes):
     with pytest.raises(pimdhma.InputError, match="differ in composition, LiH and NaH"):
         pimdhma.compare(sweeps[0], light(isotopes[1]))
-    with pytest.raises(pimdhma.InputError, match="B keeps the deck's cell"):
+    with pytest.raises(pimdhma.InputError, match="B was run at a fixed cell"):
         pimdhma.compare(sweeps[0], light(isotopes[0]))
-    with pytest.raises(pimdhma.InputError, match="stands alone"):
+    with pytest.raises(pimdhma.InputError, match="is the only point of its curve"):
         pimdhma.table(light(sweeps[0])[0])
     with pytest.raises(pimdhma.InputError, match="too far outside.*100 to 700 K"):
         pimdhma.table(sweeps[0], temperatures=2000)

@@ -263,7 +263,7 @@ def test_tcp_listens_on_loopback_alone_and_a_client_that_hangs_up_is_reported():
         wait_until(lambda: saved_step("deck.h5") > 10 or server.poll() is not None)
     finally:
         client.kill()
-    assert "hung up" in server.communicate()[1] and server.returncode == 1
+    assert "disconnected or stopped answering" in server.communicate()[1] and server.returncode == 1
     assert pimdhma.analyze("deck.h5")["samples"] > 0
 
 

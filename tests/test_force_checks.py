@@ -18,6 +18,7 @@ from support import BIN, ROOT, deck, start, wait_until, write
 
 import pimdhma
 from pimdhma.builders.system import build_system
+from pimdhma.common.arrays import rms
 from pimdhma.deck.lammps_commands import potential_folders
 from pimdhma.driver.inputs import load
 from pimdhma.forces import verify
@@ -89,7 +90,7 @@ def test_sound_calculators_pass_and_their_noise_is_measured(options, noise, keys
     [
         (dict(fault="forces", size=1.05), {}, "forces match the change in energy"),
         (dict(fault="forces", size=-1), {}, "forces match the change in energy"),
-        (dict(fault="forces", size=0), {}, "32 of 32 atoms feel none"),
+        (dict(fault="forces", size=0), {}, "32 of 32 atoms feel no force"),
         (dict(fault="cluster"), {}, "supercell is periodic"),
         (dict(fault="stress", size=-1), {}, "stress matches"),
         (dict(fault="stress", size=160.2), {}, "stress matches"),
@@ -109,7 +110,8 @@ def test_exact_energies_may_be_differenced_and_noisy_forces_get_advice(caplog):
     proved(Flawed("noise", 3e-3))
     step = re.search("raise model.difference_step to (.* Å)", caplog.text)[1]
     assert not proved(Flawed("noise", 3e-3), difference_step=step)[0].warnings
-    assert "helps only the static" in proved(Flawed("noise", 3e-3), **STRAINED)[0].warnings[0]
+    of_hmc = proved(Flawed("noise", 3e-3), **STRAINED)[0].warnings[0]  # Its sampled derivatives ignore the step.
+    assert of_hmc.startswith("noisy-forces") and "tighten the convergence" in of_hmc and "difference_step" not in of_hmc
 
 
 def test_a_small_factor_in_the_stress_is_not_taken_for_a_sharp_cutoff():
@@ -230,7 +232,7 @@ def fcc_box(shape, cells):
 
 def test_a_lammps_client_with_too_few_atoms_is_refused_and_the_cell_counts_mend_it():
     lammps_client(*fcc_box("prism", [2, 2, 2]))
-    with pytest.raises(pimdhma.InputError, match="16 of 48 atoms feel none.*{cells}"):
+    with pytest.raises(pimdhma.InputError, match="16 of 48 atoms feel no force.*{cells}"):
         at_sites(through_socket(LAMMPS, cells=[3, 2, 2]))
     lammps_client(*fcc_box("prism", ["${nx}", "${ny}", "${nz}"]))
     counts = " -var nx {nx} -var ny {ny} -var nz {nz}; echo {cells} > counts; cp {structure} given.extxyz"
@@ -259,3 +261,7 @@ def test_an_orthogonal_box_serves_a_cubic_cell_only_if_it_is_never_strained():
     assert at_sites(through_socket(LAMMPS, lattice_constant="4.08 Å"))[1][0] / 32 == pytest.approx(-3.58, abs=1e-4)
     with pytest.raises(pimdhma.InputError, match="strained supercell is periodic.*prism"):
         at_sites(through_socket(LAMMPS, **STRAINED))
+
+
+def test_the_root_mean_square_is_over_every_component():
+    assert rms(np.array([[3.0, -4.0], [0.0, 0.0]])) == 2.5

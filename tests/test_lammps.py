@@ -268,7 +268,7 @@ def test_a_run_equals_one_through_ases_wrapper():
         (dict(commands=["pair_style tersoff", "pair_coeff * * SiC.tersoff C"]), "lists C, but the crystal has Si"),
         (dict(commands=["pair_style tersoff", "pair_coeff * * SiC.tersoff C Si"], types=["Si", "C"]), "type 1 for C"),
         (dict(commands=["pair_style tersoff", "pair_coeff * * SiCGe.tersoff C Si(D)"], types=["Si", "C"]), "1 for C"),
-        (dict(commands=["pair_style lj/cut 1", "pair_coeff * * 1 1"]), "16 of 16 atoms feel none"),
+        (dict(commands=["pair_style lj/cut 1", "pair_coeff * * 1 1"]), "16 of 16 atoms feel no force"),
         (dict(commands=["units lj", *SW]), "metal or real"),
         (dict(commands=[*SW, "fix 1 all nve"]), 'remove "fix 1 all nve"'),
         (dict(commands=[*SW, "replicate 2 2 2"]), 'remove "replicate'),

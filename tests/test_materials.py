@@ -134,8 +134,11 @@ def test_a_spline_has_a_smooth_second_derivative_and_invents_nothing():
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("1,0;2,5\n" * 9, "line 1: need two numbers"), ("1 2\n1 3\n", "line 2: r must"), ("1 2\n", "at least 8")]
-    + [(f"r,u # in Å\n{row}\n1,2\n", "line 2: need") for row in ("NaN,3", "n/a,3", "#DIV/0!,3", "ca 0.9,3", "inf,x")],
+    [("1,0;2,5\n" * 9, "line 1: expected two numbers"), ("1 2\n1 3\n", "line 2: r must"), ("1 2\n", "at least 8")]
+    + [
+        (f"r,u # in Å\n{row}\n1,2\n", "line 2: expected")
+        for row in ("NaN,3", "n/a,3", "#DIV/0!,3", "ca 0.9,3", "inf,x")
+    ],
 )
 def test_bad_tables(text, cause):
     with pytest.raises(pimdhma.InputError, match=cause):

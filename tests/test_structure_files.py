@@ -161,9 +161,9 @@ def test_what_a_file_says_is_read(name, text, expected):
     ),
 )
 def test_an_element_is_not_guessed_but_named_by_the_deck(name, text):
-    with refused("does not tell the element.*model.species"):
+    with refused("does not give the element.*model.species"):
         read(name, text)
-    with refused("does not tell the element"):
+    with refused("does not give the element"):
         read(name, **EMT, mass="20 u")
     assert_fcc(read(name, species="Ne"))
     assert_fcc(read(name, mass="20 u"), "X4", 20)

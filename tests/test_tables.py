@@ -47,7 +47,7 @@ BAD = {
     "in Å and kcal/mol": ("# DATE: 2020-01-01 UNITS: real\n" + SECTION, {}),
     "choose them with model.table_columns": (table("{r} {u} 0"), {}),
     "with columns 1 and 4": (table("{r} {u} 0"), dict(table_columns=[1, 4])),
-    "need a full row": (table("{r},,{u},0"), dict(table_columns=[1, 3])),
+    "expected a full row": (table("{r},,{u},0"), dict(table_columns=[1, 3])),
     "with decimal points": (table("{r:.3f};{u:.9f}").replace(".", ","), dict(table_columns=[1, 2])),
     "counted from 1": (SECTION, dict(table_columns=[2, 2])),
     "has too few digits": (table("{r:.4f} {u:.4f}", 3001), {}),

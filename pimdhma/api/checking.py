@@ -55,7 +55,7 @@ def check(
     if result is not None and deck is None and not overrides:
         return check_result(result)
     if result is not None or deck is None:
-        raise InputError("check takes either a deck or, alone, --result FILE")
+        raise InputError("check takes either a deck or --result FILE; give exactly one of them")
     loaded = load(deck, overrides)
     for each in [loaded] if isinstance(loaded, Deck) else [point.deck for point in loaded.points]:
         check_added_terms(each)

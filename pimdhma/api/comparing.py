@@ -40,7 +40,10 @@ def _why_no_phases(first: Sequence[Crystal], second: Sequence[Crystal]) -> str:
     """Empty if the sweeps can be compared as two phases."""
     if not (pairs := _pairs(first, second)):
         names = ", ".join(dict.fromkeys(name for each in (*first, *second) for name in each.series.parameters))
-        return f"the sweeps vary {names}, and have no value of that in common; give the files of one value for each"
+        return (
+            f"the sweeps vary {names}, and have no value of it in common; for each sweep, give only the files that "
+            "have one value"
+        )
     for pair in ((first[ours], second[theirs]) for ours, theirs in pairs):
         if not likeness.same_composition(*pair):
             return (
@@ -49,7 +52,10 @@ def _why_no_phases(first: Sequence[Crystal], second: Sequence[Crystal]) -> str:
             )
         for letter, series in zip("AB", (each.series for each in pair), strict=True):
             if not series.at_pressure:
-                return f"phases compete at a pressure, and sweep {letter} keeps the deck's cell; set state.pressure"
+                return (
+                    f"phases must be compared at a given pressure, but sweep {letter} was run at a fixed cell; set "
+                    "state.pressure"
+                )
             if not any("gibbs_energy" in point.properties.names for point in series.points):
                 return f"sweep {letter} has no free energy; run at least one point with properties.free_energy = true"
     return ""

@@ -20,7 +20,8 @@ def call_frames(paths: Sequence[Path]) -> list[str]:
         with open_output(path) as output:
             if not (stored := output.surrogate):
                 raise InputError(
-                    f"--calls needs a run with [surrogate], and {path} is not one; no other keeps its calls"
+                    f"--calls needs a run with [surrogate], and {path} is not one; other runs do not store their force "
+                    "calls"
                 )
             atoms = to_atoms(output.structure)
         arrays = {name: atoms.arrays[name] for name in SITE_ARRAYS if atoms.has(name)}

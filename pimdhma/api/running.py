@@ -46,7 +46,9 @@ def run(
     options = Options(stop, option("threads", threads, Count(1, 1024)), overwrite=overwrite)
     options = replace(options, progress=progress or options.progress)
     if mpi and task is not None:
-        raise InputError("--task runs one point and --mpi shares out all of them; use one")
+        raise InputError(
+            "--task runs one point, while --mpi shares all the points among the ranks; use only one of the two"
+        )
     if launched_ranks() > 1 and not mpi and task is None:
         raise InputError(
             f"{launched_ranks()} MPI ranks would each do the same run; add --mpi to share the work, "

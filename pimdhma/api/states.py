@@ -26,7 +26,7 @@ def _values(pieces: list[str], dimension: units.Dimension, physical: bool) -> li
         for text in reversed(piece.split(":")):
             if not (match := re.fullmatch(rf"\s*({_NUMBER})\s*(\D.*?)?\s*", text)):
                 raise ValueError(
-                    "must be a list such as 100,200,300, or a range such as 0:1500:10, which ends in its step"
+                    "must be a list such as 100,200,300, or a range such as 0:1500:10, whose last number is the step"
                 )
             if match[2] and match[2].strip():
                 if not physical:
@@ -46,7 +46,7 @@ def _expanded(numbers: list[float]) -> list[float]:
         raise ValueError("has a range that is not FIRST:LAST:STEP, with LAST not below FIRST and a STEP above 0")
     first, last, step = numbers
     if (last - first) / step > _MOST:
-        raise ValueError(f"has more than {_MOST} values; take a longer step")
+        raise ValueError(f"has more than {_MOST} values; use a larger step")
     found = first + step * np.arange(math.floor((last - first) / step + 1e-9) + 1)
     return np.where(abs(found) < 1e-9 * step, 0.0, found).tolist()
 

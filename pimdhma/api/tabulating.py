@@ -28,8 +28,8 @@ def curves_of(crystal: Crystal) -> Curves:
             series.parameters
         )
         raise InputError(
-            f"a curve needs sound points at two or more temperatures or pressures, and {crystal.run.path} stands "
-            f"alone{others}; sweep state.temperature or state.pressure"
+            f"a curve needs usable points at two or more temperatures or pressures, and {crystal.run.path} is the only "
+            f"point of its curve{others}; sweep state.temperature or state.pressure"
         )
     return Curves(series)
 

@@ -127,7 +127,7 @@ def electrons(deck: Deck, structure: Structure, volume: float | None) -> Electro
         if not found.covers(volume):
             first, last = np.exp(found.log_volumes)
             raise ValueError(
-                f"with {found.atoms} atoms in a cell it has {first:.4g} to {last:.4g} Å³ for each, and does not cover "
+                f"with {found.atoms} atoms in a cell it has {first:.4g} to {last:.4g} Å³ per atom, and does not cover "
                 f'the state\'s {volume:.4g} Å³; extend it, or correct that count by a line such as "# atoms: 4"'
             )
         return found

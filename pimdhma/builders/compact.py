@@ -29,7 +29,8 @@ def compact_supercell(unit: Structure, most_atoms: int, physical: bool, may_divi
     extends = lie_in(smallest.cell, directions)
     if extends.sum() != len(directions):
         raise InputError(
-            "model.atoms: this solid has vacuum around it, and runs askew to its cell's edges; set model.cells instead"
+            "model.atoms: this solid has vacuum around it, and does not lie along the edges of its cell; set "
+            "model.cells instead"
         )
     rotations = Symmetry(smallest, ROUNDING).point_group
     matrix = _best_matrix(smallest.cell, extends, rotations, most_atoms // len(smallest.basis))

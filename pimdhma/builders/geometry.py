@@ -42,19 +42,21 @@ def geometry_warnings(structure: Structure, physical: bool) -> tuple[str, ...]:
         count = len(solid_directions(structure, physical))
         found.append(
             f"vacuum: the atoms form {_SHAPES[count]} in vacuum, and not a bulk crystal. The vacuum is held fixed, and "
-            "V, P, G, B and the expansion of the volume are left out"
-            + f"; any lattice constants and expansion are those {_FREE[count]}" * bool(count)
-            + ". Nothing keeps it from turning, which a long run may see as atoms that leave their sites"
+            "V, P, G, B and the volumetric thermal expansion are left out"
+            + f". Any lattice constants and linear expansions are those {_FREE[count]}"
+            * bool(count)
+            + ". Nothing keeps the structure from rotating, and a long run may mistake that for atoms leaving their "
+            "sites"
             * turns_freely(structure, physical)
             + ". F and S count the free motion of the centre of mass through the whole box, so compare them only "
-            "between equal boxes. Mend: nothing, if that is meant; otherwise check the cell, and that no atoms are "
-            "missing."
+            "between equal boxes. Mend: nothing, if the vacuum is intended; otherwise check the cell, and that no "
+            "atoms are missing."
         )
     elif structure.is_crystal and physical and has_wide_gap(structure):
         found.append(
-            "wide-gap: the atoms are taken for a bulk crystal, although a gap between them is wider than in almost any "
-            "solid. If no force crosses it, V, P, B and the expansion describe that gap. Mend: if it is meant to be "
-            f"vacuum, widen it to more than {WIDEST_CONTACT} A."
+            "wide-gap: the atoms are treated as a bulk crystal, although a gap between them is wider than in almost "
+            "any solid. If no force crosses it, V, P, B and the thermal expansion describe that gap and not the "
+            f"material. Mend: if it is meant to be vacuum, widen it to more than {WIDEST_CONTACT} A."
         )
     return tuple(filter(None, found))
 
@@ -66,14 +68,16 @@ def check_vacuum(deck: Deck, structure: Structure) -> None:
     count = len(solid_directions(structure, deck.physical))
     cause = f"the atoms form {_SHAPES[count]} in vacuum"
     faults = [
-        f"run.target_{name}_error: {cause}, which has no {QUANTITIES[name].symbol}; set a target on another quantity"
+        f"run.target_{name}_error: {cause}, which has no {QUANTITIES[name].in_words}; set a target on another quantity"
         for name in deck.targets
         if name in QUANTITIES and QUANTITIES[name].needs_volume
     ]
     if deck["properties.elastic"]:
         faults.append(f"properties.elastic: {cause}, which has no elastic tensor; use properties.expansion instead")
     if deck.wants_expansion and not count:
-        faults.append(f"{cause}, which has no cell to find or to expand; remove state.pressure and [properties]")
+        faults.append(
+            f"{cause}, which has no lattice constants or thermal expansion; remove state.pressure and [properties]"
+        )
     elif deck["state.pressure"]:
         faults.append(
             f"state.pressure: {cause}, on which no pressure can act; set it to zero, which finds the lattice "

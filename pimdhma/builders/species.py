@@ -74,7 +74,7 @@ def _refuse_shells(deck: Deck, listing: Listing, subject: str) -> None:
             raise InputError(
                 f"{subject} has particles {first + 1} and {second + 1} only {distance:.2g} Å apart, like a core and "
                 "its shell. Core-shell (/cs) models, Drude particles and massless sites are not supported, since every "
-                "particle is taken for a nucleus; use a rigid-ion potential, or one that places such sites by itself"
+                "particle is treated as a nucleus; use a rigid-ion potential, or one that places such sites by itself"
             )
 
 
@@ -121,8 +121,8 @@ def _ask_for_species(listing: Listing, subject: str) -> str:
     if not unnamed:
         return f"{subject} gives no mass for {_UNNAMED}; set model.mass, or name an element in model.species"
     return (
-        f"{subject} does not tell the element of these types of atom: {_some(unnamed)}; "
-        f'give model.species, with a name for each in that order, as in ["Na", "Cl"]'
+        f"{subject} does not give the element of these types of atom: {_some(unnamed)}; give model.species, with a "
+        'name for each in that order, as in ["Na", "Cl"]'
     )
 
 

@@ -55,7 +55,7 @@ def check_stable(deck: Deck, system: System, needs_einstein: bool = True) -> Non
         _refuse(
             deck,
             system.structure,
-            f"{unstable} of its {system.structure.coordinates - 3} phonons have no real frequency; check {causes}, "
+            f"{unstable} of its {system.structure.coordinates - 3} phonons have imaginary frequencies; check {causes}, "
             "or set model.allow_unstable = true if vibration stabilises it",
         )
 
@@ -64,8 +64,8 @@ def _refuse(deck: Deck, structure: Structure, symptom: str) -> NoReturn:
     message = f"model: the lattice is mechanically unstable: {symptom}"
     if deck.external and deck["model.difference_step"] < 0.9 * _SMOOTHING_STEP:
         message += (
-            ". A rough potential, such as ReaxFF, a coarse table or noisy forces, can make a sound crystal look "
-            f'unstable at small displacements; for that, set model.difference_step = "{_SMOOTHING_STEP} Å"'
+            ". A rough potential, such as ReaxFF, a coarse table or noisy forces, can make a stable crystal look "
+            f'unstable at small displacements; in that case, set model.difference_step = "{_SMOOTHING_STEP} Å"'
         )
     if "model.structure" in deck:  # No summary of the cell is shown before this.
         kinds = zip(
@@ -127,7 +127,7 @@ def _odd_volume(structure: Structure) -> str | None:
     if _VOLUMES[0] < volume < _VOLUMES[1]:
         return None
     return (
-        f"model.structure has {volume:.4g} Å³ for each atom, unlike any common solid, and at that the lattice is "
-        "mechanically unstable; check that its lengths are not in bohr or nm and that no atoms are missing, "
-        "or rescale it with model.density"
+        f"model.structure has {volume:.4g} Å³ per atom, unlike any common solid, and at that volume the lattice is "
+        "mechanically unstable; check that its lengths are not in bohr or nm and that no atoms are missing, or rescale "
+        "it with model.density"
     )

@@ -33,10 +33,10 @@ def size_warning(structure: Structure, physical: bool) -> str | None:
     repeats = _advised_repeats(unit, directions, _ADVISED_PERIOD * spacing)
     return (
         f"small-supercell: the supercell has {structure.atoms} atoms, and each is only {period:.3g}{' A' * physical} "
-        "from its own periodic image. It holds too few phonons to stand for the crystal, so any property can be off "
-        "by far more than its error bar, even with the size correction. Mend: set model.cells = "
-        f"{repeats[0] if np.ptp(repeats) == 0 else repeats.tolist()}, which gives "
-        f"{len(unit.basis) * repeats.prod()} atoms, or more."
+        "from its own periodic image. It has too few phonons to represent the crystal, so any property can be off by "
+        "far more than its error bar, even with the size correction. Mend: set model.cells = "
+        f"{repeats[0] if np.ptp(repeats) == 0 else repeats.tolist()}, which gives {len(unit.basis) * repeats.prod()} "
+        "atoms, or more."
     )
 
 
@@ -52,8 +52,8 @@ def symmetry_warning(structure: Structure) -> str | None:
         return None
     return (
         f"supercell-symmetry: the supercell has only {kept} of the crystal's {of_crystal} rotations and reflections, "
-        "so directions and sites that should be alike differ by an error of its size. Mend: replace model.cells "
-        f"by model.atoms, as in model.atoms = {max(structure.atoms, 64)}."
+        "so directions and sites that should be equivalent differ by a finite-size error. Mend: replace model.cells by "
+        f"model.atoms, as in model.atoms = {max(structure.atoms, 64)}."
     )
 
 

@@ -1,4 +1,4 @@
-"""Array type names, and allocation on cache-line boundaries."""
+"""Array type names, the root mean square, and allocation on cache-line boundaries."""
 
 import ctypes
 import math
@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _aligned(raw: Floats, shape: tuple[int, ...]) -> Floats:

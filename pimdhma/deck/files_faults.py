@@ -26,9 +26,9 @@ def files_faults(deck: Deck) -> Iterator[Fault]:
         yield "calls", 'kind = "files" needs a surrogate: add a table [surrogate], with a budget such as calls = 300'
     if "/" in written or not input_format(written):
         mend = "name it structure.extxyz, POSCAR, pw.in or geometry.in"
-        yield "input_file", f'model.input_file = "{written}" is not a file that can be written; {mend}'
+        yield "input_file", f'model.input_file = "{written}" is not a kind of input file that pimdhma can write; {mend}'
     elif input_format(written) == "espresso-in" and written not in within(deck["model.template"], deck.files):
-        mend = f"name a folder that has your own {written}, into which the cell and the positions go"
+        mend = f"name a folder that has your own {written}, into which pimdhma will write the cell and the positions"
         yield "input_file template", f'model.input_file = "{written}" needs model.template: {mend}'
     if not is_inside(result):
         yield "result_file", f'model.result_file = "{result}" must be a path within the folder of a job'

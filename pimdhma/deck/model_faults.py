@@ -20,7 +20,7 @@ def pair_faults(deck: Deck, table: str) -> Iterator[Fault]:
         if deck.kind in key.kinds:
             yield from if_missing(deck, key, key.name.replace("model", table, 1))
     if deck.kind != "lennard-jones" and "model.cutoff" not in deck:
-        yield "cutoff", f"{table}.cutoff is missing: give the distance within which sites interact"
+        yield "cutoff", f"{table}.cutoff is missing: give the distance within which atoms interact"
     if deck.kind == "table" and deck.physical and "model.table_units" not in deck:
         yield "table_units", f'{table}.table_units is missing: give the units of r and u, as in ["Å", "eV"]'
 

@@ -15,7 +15,11 @@ def _method_faults(deck: Deck) -> Iterator[Fault]:
             yield "method", f'{key.name} belongs to "{key.methods[0]}", and this deck runs "{deck.method}"; {mend}'
     if deck.method == STAGING:
         if "run.steps" not in deck:
-            yield "steps method", "run.steps is missing: add it (Production steps; the cap, if there is a target)"
+            yield (
+                "steps method",
+                "run.steps is missing: give the number of production steps, which is an upper limit if there is a "
+                "target error",
+            )
         return
     targets = deck.targets
     if "run.steps" not in deck and not targets and not deck.has_surrogate:
@@ -34,9 +38,17 @@ def _method_faults(deck: Deck) -> Iterator[Fault]:
         if not split_name(name)[0].fitted:
             yield "", f'estimators.use: "{name}" belongs to "{STAGING}"; "{HMC}" has "hma-phonon" and "hma-cubic"'
     if deck.has_surrogate and deck.wants_expansion and deck["model.stress"] is False:
-        yield "", "model.stress = false leaves no way to a pressure or the expansion; remove it, or those keys"
+        yield (
+            "",
+            "model.stress = false rules out state.pressure and the thermal expansion, which need the stress; remove "
+            "it, or remove the keys that ask for them",
+        )
     if not 0.005 <= (deck["run.angle"] or 1) <= 1.6:
-        yield "", "run.angle must lie between 0.005 and 1.6; a whole move turns by about 1.5"
+        yield (
+            "",
+            "run.angle must lie between 0.005 and 1.6; it is the step size within a Monte Carlo move, and a whole move "
+            "is about 1.5",
+        )
 
 
 def run_faults(deck: Deck) -> Iterator[Fault]:
@@ -47,7 +59,8 @@ def run_faults(deck: Deck) -> Iterator[Fault]:
         if beads and beads % starts:
             yield (
                 "",
-                f'estimators.use: the {starts} starts of "{name}" do not divide state.beads = {beads}; change one',
+                f'estimators.use: the {starts} starting beads of "{name}" do not divide state.beads = {beads} evenly; '
+                "change one of the two",
             )
         if kind.needs_hessian and deck["model.kind"] in EXTERNAL:
             yield (

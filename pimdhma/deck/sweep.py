@@ -105,7 +105,11 @@ def combinations(table: Mapping[str, Any]) -> tuple[list[dict[str, Any]], int, l
             else:
                 axes.append([dict(zip(names, row, strict=True)) for row in rows])
     if replicas * math.prod(map(len, axes)) > MOST_POINTS:
-        return [], replicas, [*faults, f"sweep: more than {MOST_POINTS} points; split it"]
+        return (
+            [],
+            replicas,
+            [*faults, f"sweep: there are more than {MOST_POINTS} points; split the sweep into several decks"],
+        )
     points = [{name: value for part in parts for name, value in part.items()} for parts in itertools.product(*axes)]
     return points, replicas, faults
 

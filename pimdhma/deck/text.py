@@ -21,10 +21,10 @@ _MOST_SYNTAX_FAULTS = 20
 
 # Causes that TOML's own messages do not name, each tried on a line without its strings and comment.
 _CAUSES = [
-    (r"[“”„‘’‚«»]", 'curly quotes; use straight ones (")'),
-    (r"=.*\d,\d[^\]]*$", "a decimal comma; write 0.5 for a half, and 100_000 for thousands"),
-    (r"[−–—]", "a typographic dash; use a plain minus (-)"),
-    (r"[\xa0\u2000-\u200f\u202f\u3000\ufeff]", "an invisible or non-breaking space; retype the line"),
+    (r"[“”„‘’‚«»]", 'the line has curly quotes; use straight ones (")'),
+    (r"=.*\d,\d[^\]]*$", "the line has a decimal comma; write 0.5 for a half, and 100_000 for thousands"),
+    (r"[−–—]", "the line has a typographic dash; use a plain minus (-)"),
+    (r"[\xa0\u2000-\u200f\u202f\u3000\ufeff]", "the line has an invisible or non-breaking space; retype the line"),
     (r"=\s*(True|False|TRUE|FALSE)\s*$", "true and false must be in lower case"),
     (r"=\s*[-+]?(\.\d+|\d+\.)(?!\d)(e.*)?\s*$", "a number needs a digit on both sides of its point, as in 0.5"),
     (r"=\s*[-+]?[\d.]+\s+[^\d\s]", 'a quantity with a unit goes in quotes, as in "4 fs"'),
@@ -58,7 +58,8 @@ def parse(text: str) -> tuple[dict[str, Any], list[str], set[str]]:
         for numbers in re.findall(r"\[([-+\d\s,]*)\]", _code(line)):
             if re.search(r"\d,\d", numbers) and re.search(r"\d,\s+\d", numbers):
                 faults.append(
-                    f"line {number}: {line.strip()}: decimal commas? Use points, and a space after each comma"
+                    f"line {number}: {line.strip()}: these look like decimal commas; use decimal points, and put a "
+                    "space after each comma of a list"
                 )
     while True:
         try:

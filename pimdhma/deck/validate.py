@@ -75,7 +75,10 @@ def validate(
             )
         values["state.lambda_star"] = 1.0  # A stand-in, so that the other checks can go on.
     if raw.get("surrogate") == {} and "surrogate.calls" not in raw:
-        faults.append("surrogate.calls is missing: give the most true force calls to make, as in calls = 400")
+        faults.append(
+            "surrogate.calls is missing: give the largest number of true force calls that the run may make, as in "
+            "calls = 400"
+        )
         spoilt.add("calls")
     if "run.method" not in raw and any(name.startswith(_IMPLYING_HMC) and find_key(name) for name in raw):
         values["run.method"] = HMC

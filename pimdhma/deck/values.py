@@ -86,7 +86,7 @@ class Real(ValueType):
     def clean(self, value: Any, physical: bool) -> float | str:
         if isinstance(value, list):
             one = f'one value, such as "1.5 {self.dimension.usual}"' if self.dimension and physical else "one number"
-            why = self.why_one or "the load is hydrostatic" * (self.dimension is units.PRESSURE)
+            why = self.why_one or "the pressure is always hydrostatic" * (self.dimension is units.PRESSURE)
             raise ValueError("; ".join(filter(None, [f"must be {one}, and not a list", why, _SWEEP_HINT])))
         if self.dimension and isinstance(value, str) and not re.fullmatch(r"[-+.,\deE\s]*", value) and not physical:
             raise ValueError(
@@ -215,7 +215,7 @@ class TableUnits(ValueType):
 
     def clean(self, value: Any, physical: bool) -> list[str]:
         if not physical:
-            raise ValueError("has no place in a deck in reduced units; remove it")
+            raise ValueError("does not apply to a deck in reduced units; remove it")
         if not (isinstance(value, list) and len(value) == 2 and all(isinstance(unit, str) for unit in value)):
             raise ValueError('must be the units of r and u, as in ["Å", "eV"]')
         self.internal(value)

@@ -56,7 +56,9 @@ def named_calculator(
     try:
         calculator = factory(**options)
     except Exception as error:
-        raise InputError(f'model.calculator_options: "{path}" refused them: {type(error).__name__}: {error}') from None
+        raise InputError(
+            f'model.calculator_options: "{path}" did not accept these options: {type(error).__name__}: {error}'
+        ) from None
     if not is_calculator(calculator):
         raise InputError(f'model.calculator: "{path}" does not give an ASE calculator')
     separate_directories(calculator, scratch)

@@ -58,7 +58,7 @@ class FolderAnswerer:
             by_reason[reason].append(number)
         lines += [f"  Rejected in {root}/{job_list(alike)}: {reason}" for reason, alike in by_reason.items()]
         lines.append(
-            "Mend the cause, and run the same command again."
+            "Fix the cause, and run the same command again."
             if has_command
             else f"Run each job so that it leaves {self._jobs.result_file}, and then run the same command again."
         )

@@ -58,7 +58,7 @@ class JobFolders:
                 replaced.mkdir(exist_ok=True)
                 names = (replaced / f"{folder.name}-{count}" for count in itertools.count(1))
                 aside = folder.rename(next(name for name in names if not name.exists()))
-                log.info(f"{folder} was of another run, and is now {aside}.")
+                log.info(f"{folder} belonged to another run, and has been moved to {aside}.")
             if not folder.exists():
                 # A queue that watches for folders must never see half of one.
                 draft = companion(folder, "draft")
@@ -68,7 +68,7 @@ class JobFolders:
             elif not ((folder / self._template.input_file).exists() or self.results(call)):
                 self._fill(folder, call)
         except OSError as error:
-            raise RunError(f"cannot write the job {folder}: {error.strerror}; mend that, and run again") from None
+            raise RunError(f"cannot write the job {folder}: {error.strerror}; fix that, and run again") from None
 
     def _is_of_another_run(self, call: Call) -> bool:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # Then its result must speak for it.

@@ -37,7 +37,7 @@ def _settings(answers: Mapping[int, Answer]) -> Iterator[str]:
             differences.append(f'{name} is {odd}, and "{usual}" in the other {len(groups[usual])}')
     if differences:
         yield (
-            f"settings: the jobs were not all run alike, so their energies are not of one surface: "
+            "settings: the jobs were not all run with the same settings, so their energies are not consistent: "
             f"{'; '.join(differences)}. Mend: give all jobs one set of settings, with the k mesh fixed by its "
             "divisions and not by a spacing, and run afresh."
         )
@@ -68,7 +68,7 @@ def _moments(answers: Mapping[int, Answer]) -> Iterator[str]:
 def _given_up(answers: Mapping[int, Answer]) -> Iterator[str]:
     if failed := [number for number, answer in answers.items() if "failed" in answer.facts]:
         yield (
-            f"skipped: {len(failed)} of {plural(len(answers), 'call')} gave no answer ({job_list(failed)}). Those that "
-            "fail tend to be the most distorted, so leaving them out can bias the result. Mend: if they are more than "
-            "a few in a hundred, find settings with which they converge, and run afresh."
+            f"skipped: {len(failed)} of {plural(len(answers), 'call')} gave no answer ({job_list(failed)}). The "
+            "configurations that fail tend to be the most distorted ones, so leaving them out can bias the result. "
+            "Mend: if they are more than a few in a hundred, find settings with which they converge, and run afresh."
         )

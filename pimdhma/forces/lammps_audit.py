@@ -168,8 +168,8 @@ class Audit:
                 self.charge_fixes.append(style)
                 if (every := arguments.get(name, ["1"])[0]) != "1":
                     raise InputError(
-                        f"model.commands: fix {style} finds the charges only once in {every} calls, but each call is "
-                        f'for other positions; write "{style} 1"'
+                        f"model.commands: fix {style} finds the charges only once in {every} calls, but each call has "
+                        f'different positions; write "{style} 1"'
                     )
             elif re.fullmatch(styles.IDLE_FIXES, style):
                 self._idle.append(f"fix {style}")
@@ -186,7 +186,7 @@ class Audit:
                 self._doubt(f"pair_style {style} {reason}", "use a potential energy of the positions alone")
         for word in [word for words in script.arguments("bond_style")[-1:] for word in words]:
             if re.fullmatch(styles.UNSOUND_BONDS, ACCELERATED.sub("", word)):
-                self._doubt(f"bond_style {word} breaks bonds for good", "use one such as morse")
+                self._doubt(f"bond_style {word} breaks bonds permanently", "use one such as morse")
         formulas = {words[0]: " ".join(words[2:]) for words in script.arguments("variable")}
         terms = [words for words in script.commands if re.fullmatch(r"(?!thermo)\w+_(style|coeff)", words[0])]
         waiting = [name for words in terms for name in re.findall(r"\bv_(\w+)", " ".join(words))]
@@ -219,12 +219,12 @@ class Audit:
         """The force constants, and the symmetry of phonon-hmc, know only what the structure tells atoms apart by."""
         mend = f"give the {what} in a data file as model.structure"
         if not np.allclose(values, values[0], rtol=0, atol=1e-9):
-            raise InputError(f"model.commands give other {what} in some unit cells than in others; {mend}")
+            raise InputError(f"model.commands give different {what} in different unit cells; {mend}")
         structure = self._structure
         marked = replace(structure, site_arrays={**structure.site_arrays, what: values[0][structure.listed]})
         is_finer = self._deck.method == HMC and marked.site_kinds.max() > structure.site_kinds.max()
         if is_finer and len(Symmetry(marked).rotations) < len(Symmetry(structure).rotations):
-            raise InputError(f"model.commands give other {what} to atoms that the crystal's symmetry exchanges; {mend}")
+            raise InputError(f"model.commands give different {what} to atoms that are equivalent by symmetry; {mend}")
 
     def _check_types(self, types: Ints) -> None:
         elements = set(self._elements.tolist())
@@ -248,7 +248,10 @@ class Audit:
         has_file = self._script.names_a_file("pair_style") or self._script.names_a_file("pair_coeff")
         untold = set(types.tolist()) - {claim.number for claim in claims}
         if self._given.has_guessed_types and len(untold) > 1 and has_file:
-            self._doubt("nothing tells which element the potential's file means by each type", self._types_mend())
+            self._doubt(
+                "the commands do not show which element of the potential's file each atom type stands for",
+                self._types_mend(),
+            )
 
     def _types_mend(self) -> str:
         return types_mend(self._deck, self._given.has_data_file)

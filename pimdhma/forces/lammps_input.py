@@ -92,7 +92,10 @@ def unit_cell(deck: Deck, structure: Structure, script: Script | None = None) ->
     if unit and len(unit.types) != len(elements):
         raise InputError(f"model.structure lists {len(unit.types)} atoms, but {len(elements)} were read from it")
     if not unit and name and UNNAMED in elements:
-        raise InputError(f'model.species is missing: LAMMPS\'s types go by element, and "{name}" does not tell them')
+        raise InputError(
+            f'model.species is missing: LAMMPS\'s atom types are assigned by element, and "{name}" does not name the '
+            "elements"
+        )
     if not unit:
         order = deck["model.types"] or _stated_order(script, elements)
         # Coefficients in the deck were written for the order that the run prints. A file's were not.

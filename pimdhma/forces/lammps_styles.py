@@ -21,7 +21,7 @@ IDLE_FIXES = (
 # Pair styles that are no potential energy of the atoms' positions, and why.
 UNSOUND_PAIRS = {
     r"agni": "gives forces but no energy",
-    r"[emt]?dpd(/.+)?|sdpd/.+|brownian.*|lubricate.*|dsmc|mesocnt/viscous": "has forces of friction or chance",
+    r"[emt]?dpd(/.+)?|sdpd/.+|brownian.*|lubricate.*|dsmc|mesocnt/viscous": "has frictional or random forces",
     r"gran.*|(bpm|peri|smd|sph|rheo)(/.+)?|srp(/.+)?|.+/rx": "has particles with a state beyond their positions",
     r"(spin|eff|awpmd)/.+": "has spins or electrons that move by themselves",
 }

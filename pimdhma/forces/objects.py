@@ -60,8 +60,8 @@ def lending(calculator: Any, for_workers: bool) -> Iterator[None]:
 def borrowed() -> Loan:
     if (loan := _loan.get()) is None:
         raise InputError(
-            "this run took its forces from a calculator object, which no output can hold; "
-            "go on with it from Python, with pimdhma.run(..., calculator=...)"
+            "this run took its forces from a calculator object, which cannot be stored in an output file; resume it "
+            "from Python, with pimdhma.run(..., calculator=...)"
         )
     return loan
 
@@ -85,8 +85,8 @@ def change_in_forces(before: list[float] | None, now: list[float]) -> str:
         return "its calculator was named in model.calculator, and not given as an object"
     is_same = np.isclose(now, before, [1e-6, _STIFFNESS_TOLERANCE], [_ENERGY_TOLERANCE, 0])
     changes = [
-        f"the energy was {before[0]:.6f} eV for each atom and is now {now[0]:.6f}",
-        f"the restoring force was {before[1]:.5g} eV/Å for each Å and is now {now[1]:.5g}",
+        f"the energy was {before[0]:.6f} eV per atom and is now {now[0]:.6f}",
+        f"the restoring force was {before[1]:.5g} eV/Å per Å of displacement and is now {now[1]:.5g}",
     ]
     found = ", and ".join(change for change, same in zip(changes, is_same, strict=True) if not same)
     return found and f"the calculator's potential or settings have changed. For the same displaced atoms, {found}"

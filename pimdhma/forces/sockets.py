@@ -80,7 +80,9 @@ class SocketSource:
         try:
             yield
         except OSError as error:
-            raise RunError(f"the socket client hung up or fell silent ({error or 'connection closed'})") from None
+            raise RunError(
+                f"the socket client disconnected or stopped answering ({error or 'connection closed'})"
+            ) from None
         except (AssertionError, UnicodeDecodeError) as error:
             raise RunError(f"the socket client sent NaN, or broke the i-PI protocol {error}".strip()) from None
 
@@ -164,7 +166,7 @@ def _client_command(deck: Deck, structure: Structure, name: str, stack: contextl
     wanted = {match[1] or match[2] for match in _PLACEHOLDER.finditer(deck["model.command"])}
     if structure.reshaping and (asked := wanted & {"cells", "nx", "ny", "nz"}):
         raise InputError(
-            f"model.command: {{{min(asked)}}} cannot describe this supercell, which is no plain repeat of the unit "
+            f"model.command: {{{min(asked)}}} cannot describe this supercell, which is not a simple repeat of the unit "
             "cell; have the client read {structure} or {lammps_data}"
         )
     counts = list(map(str, structure.repeats))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pimdhma.common import units
-from pimdhma.common.arrays import Floats
+from pimdhma.common.arrays import Floats, rms
 from pimdhma.common.errors import InputError, RunError
 from pimdhma.common.messages import log
 from pimdhma.deck.deck import Deck
@@ -40,8 +40,10 @@ _SAME_FORCES = 0.02  # of the forces that the rattle causes; a DFT grid alone br
 _WORK_TOLERANCE, _STRESS_TOLERANCE = 0.03, 0.2
 
 _CELL_MENDS = {
-    "socket": "The client must take the whole cell that it is sent: LAMMPS needs a triclinic box (`region ... prism`). "
-    "It must also list the atoms in our order",
+    "socket": (
+        "The client must take the whole cell that it is sent: LAMMPS needs a triclinic box (`region ... prism`). It "
+        "must also list the atoms in the order in which pimdhma sends them"
+    ),
     "ase": "The calculator must treat the cell as periodic, and tell atoms apart only as the structure file does",
     "lammps": "model.commands must treat all cells alike, and so cannot pick atoms by ID or by region",
 }
@@ -108,13 +110,13 @@ class _Proof:
         self._at_sites = self._on_each([sites] * pool.size)
         moves = np.random.default_rng(0).uniform(-1, 1, sites.shape)
         moves -= moves.mean(axis=0)
-        moves *= _RATTLE / _rms(moves)
+        moves *= _RATTLE / rms(moves)
         self._rattled = self._at(sites + moves)
         self._response = self._rattled.forces - self._at_sites[0].forces
         # Mostly along the force, for a large change in energy; partly along the rattle, which is never zero.
-        direction = moves / _RATTLE - 2 * self._rattled.forces / (_rms(self._rattled.forces) or 1)
+        direction = moves / _RATTLE - 2 * self._rattled.forces / (rms(self._rattled.forces) or 1)
         direction = np.clip(direction - direction.mean(axis=0), -6, 6)
-        self._direction = direction / _rms(direction)
+        self._direction = direction / rms(direction)
 
         far = self._far_positions(sites, moves) if deck["model.verify"] else []
         self._line, self._far = [self._rattled], []
@@ -159,13 +161,13 @@ class _Proof:
         # A fourth difference of anything smooth is nothing at this step; its weights have squares that sum to 70.
         scatter = np.diff(forces, 4, axis=0) / math.sqrt(70)
         # A few pairs that cross a sharp cutoff are not noise.
-        force = _rms(scatter) if np.median(abs(scatter)) > 1e-3 * _rms(scatter) else float(np.median(abs(scatter)))
+        force = rms(scatter) if np.median(abs(scatter)) > 1e-3 * rms(scatter) else float(np.median(abs(scatter)))
         errors = np.diff(energies) - self._short_works()
         # Energies that do not change at all are rounded more coarsely than the scatter shows.
         gaps = np.diff(np.unique([*energies, *(point.energy for point in (*self._far, *self._at_sites))]))
         rounding = gaps.min() / math.sqrt(12) if len(gaps) and not np.diff(energies).all() else 0.0
         typical = max(rounding, float(np.median(abs(errors - np.median(errors)))))
-        is_exact = force < 1e-9 * max(1.0, _rms(self._response))
+        is_exact = force < 1e-9 * max(1.0, rms(self._response))
         return _Noise(0.0 if is_exact else force, typical, max(typical, float(errors.std(ddof=1))))
 
     def _short_works(self) -> Floats:
@@ -178,7 +180,7 @@ class _Proof:
 
     def _difference(self, first: _Point, second: _Point, tolerance: float) -> str:
         """In words, if two results that should be equal are not."""
-        scale, apart = _rms(self._response), _rms(first.forces - second.forces)
+        scale, apart = rms(self._response), rms(first.forces - second.forces)
         if apart > tolerance * scale + _SIGMAS * self._noise.force:
             return f"forces of {scale:.2g} eV/Å change by {apart:.2g} eV/Å"
         allowed = tolerance * scale * _RATTLE * first.forces.size + 2 * _SIGMAS * self._noise.energy_bound
@@ -201,7 +203,9 @@ class _Proof:
         mend = "use a cutoff that is smooth or shifted, or lies between shells of neighbours"
         if self._deck.kind == "lammps":
             mend = cutoff_mend(Script.of_deck(self._deck))
-        self._warn("energy-jumps", f"{finding}, because it jumps where pairs of atoms cross a sharp cutoff", mend)
+        self._warn(
+            "energy-jumps", f"{finding}, because the energy jumps where pairs of atoms cross a sharp cutoff", mend
+        )
 
     def _cell_mend(self) -> str:
         return _CELL_MENDS[self._deck.kind] + self._placeholders("lammps_data", "structure")
@@ -221,7 +225,7 @@ class _Proof:
             if self._deck.kind == "socket":
                 mend = f"The client must hold all {len(felt)} atoms of the supercell"
                 mend += self._placeholders("cells", "lammps_data", "structure")
-            finding = f"{len(numb)} of {len(felt)} atoms feel none when displaced, starting with atom {numb[0] + 1}"
+            finding = f"{len(numb)} of {len(felt)} atoms feel no force when displaced, starting with atom {numb[0] + 1}"
             raise self._refuse("every atom feels a force", finding, mend)
 
     def check_repeatable(self) -> None:
@@ -232,13 +236,16 @@ class _Proof:
         for source, (before, now, at_sites) in enumerate(zip(expected, again, self._at_sites, strict=True)):
             found = self._difference(before, now, 0.005) or self._difference(self._at_sites[0], at_sites, 0.005)
             if not found and before.virial.any() != now.virial.any():
-                found = "only one gives a stress"
+                found = "only one of the two calls gives a stress"
             if found and self._pool.size == 1:
                 mend = "The result must not depend on earlier calls: look for stale files, caches or neighbour lists"
                 raise self._refuse("a call can be repeated", f"for the same positions, {found}", mend)
             if found:
                 finding = f"when worker {source + 1} repeats what worker 1 did alone, {found}"
-                mend = "All must have the same potential and settings, share no file, and not depend on earlier calls"
+                mend = (
+                    "All workers must have the same potential and settings, share no file, and not depend on earlier "
+                    "calls"
+                )
                 raise self._refuse("all workers agree", finding, mend)
 
     def check_periodic(self) -> None:
@@ -252,7 +259,7 @@ class _Proof:
             finding = f"when atoms move by an edge of the supercell, {found}"
             raise self._refuse("the supercell is periodic", finding, self._cell_mend())
         if unlike_cells:
-            finding = f"when the displacements move on by one unit cell, {unlike_cells}"
+            finding = f"when the pattern of displacements is shifted by one unit cell, {unlike_cells}"
             raise self._refuse("all cells are alike", finding, self._cell_mend())
 
     def check_work(self) -> None:
@@ -276,7 +283,7 @@ class _Proof:
     def check_thermal_jumps(self) -> None:
         """At the size of thermal motion, which may take pairs across a cutoff that the first rattle does not reach."""
         deck, structure, random = self._deck, self._structure, np.random.default_rng(1)
-        stiffness, mass = _rms(self._response) / _RATTLE, structure.masses.min()
+        stiffness, mass = rms(self._response) / _RATTLE, structure.masses.min()
         zero_point = 0.0 if deck["state.classical"] else units.HBAR * math.sqrt(stiffness / mass) / 2
         energy = math.hypot(deck["state.temperature"], zero_point)
         # Neighbours that move too make a crystal softer than one atom finds it.
@@ -308,14 +315,16 @@ class _Proof:
                 raise self._refuse("energies are precise enough", cause, f"Set {mend}")
             if scatter > 0.05:
                 self._warn("noisy-energy", cause, f"set {mend}")
-        step = 20 * noise.force * _RATTLE / _rms(self._response)
+        step = 20 * noise.force * _RATTLE / rms(self._response)
         if step > deck["model.difference_step"]:
             digit = 10 ** math.floor(math.log10(step))
             larger = f"model.difference_step to {math.ceil(step / digit) * digit:.1g} Å"
             mend = f"tighten the convergence, or raise {larger}"
-            if deck.method == HMC:
-                mend = f"tighten the convergence. Raising {larger} helps only the static force constants"
-            finding = f"the forces have noise of {noise.force:.1g} eV/Å, which spoils their differences"
+            if deck.method == HMC:  # Its sampled derivatives ignore model.difference_step.
+                mend = "tighten the convergence, or compute in double precision"
+            finding = (
+                f"the forces have noise of {noise.force:.1g} eV/Å, which makes their finite differences inaccurate"
+            )
             self._warn("noisy-forces", finding, mend)
 
     def check_strained_cells(self) -> None:
@@ -333,8 +342,15 @@ class _Proof:
             if self._deck.wants_expansion:
                 raise RunError(f"in a strained cell, which this run needs, {error}") from None
             if not isinstance(error, Declined):
-                raise RunError(f"in a strained cell, {error}; if it takes none, set model.stress = false") from None
-            self._warn("unchecked-stress", f"in a strained cell {error}", "check it, or set model.stress = false")
+                raise RunError(
+                    f"in a strained cell, {error}; if the source of the forces cannot handle a strained cell, set "
+                    "model.stress = false"
+                ) from None
+            self._warn(
+                "unchecked-stress",
+                f"in a strained cell {error}",
+                "check the stress yourself, or set model.stress = false",
+            )
 
     def _check_stress(self, strain: Floats) -> None:
         """Compares the slope and the curvature of the energy under strain with those that the stress implies.
@@ -384,7 +400,10 @@ class _Proof:
             return
         if is_right_between_jumps(_WORK_TOLERANCE, 0.3):
             return self._warn_of_jumps(finding)
-        mend = "mend its sign, unit or order of components, or set model.stress = false to do without a pressure"
+        mend = (
+            "correct the sign, unit or order of components of the stress, or set model.stress = false to do without a "
+            "pressure"
+        )
         factor = implied[0] / found[0] if is_clear[0] else math.nan
         allowed = abs(factor) * (_STRESS_TOLERANCE * abs(found[1]) + scatter[1])
         is_scaled = abs(factor * found[1] - implied[1]) <= allowed
@@ -396,7 +415,3 @@ class _Proof:
 
 def _within(found: float, expected: float, tolerance: float) -> bool:
     return abs(found - expected) < tolerance * abs(expected)
-
-
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -20,7 +20,7 @@ def require_ase(reason: str) -> Any:
 
 def to_atoms(structure: Structure) -> Any:
     """The supercell as an `ase.Atoms`, in the user's order, with its masses, moments, charges and tags."""
-    ase = require_ase("Handing on a structure")
+    ase = require_ase("Passing a structure to another program")
     basis_atoms = structure.user_order // structure.cells
     species = structure.species[basis_atoms]
     try:

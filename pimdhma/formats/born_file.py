@@ -55,8 +55,9 @@ def read_born(content: bytes, structure: Structure) -> BornCharges:
         charges = parse_BORN_from_strings(text, cell, symprec=tolerance)["born"]
     elif len(charges) != len(atoms):
         raise ValueError(
-            f"it has the charges of {len(charges)} atoms, and the deck's cell has {len(distinct)} that symmetry does "
-            f"not repeat ({', '.join(elements[each] for each in distinct[:12])}) and {len(atoms)} in all; give either"
+            f"it has the charges of {len(charges)} atoms, and the deck's cell has {len(distinct)} "
+            f"symmetry-inequivalent atoms ({', '.join(elements[each] for each in distinct[:12])}) and {len(atoms)} "
+            "in all; give the charges of either set"
         )
     if abs(charges.mean(axis=0)).max() > _MOST_MISFIT * abs(charges).max():
         raise ValueError(

@@ -25,7 +25,11 @@ def format_for(path: Path, given: str | None) -> str:
     except formats.UnknownFileTypeError:
         name = None
     if not name or name not in formats.ioformats or not formats.ioformats[name].can_write:
-        fault = f"--format {given}: ASE writes no such format" if given else f"the name {path} tells no format to write"
+        fault = (
+            f"--format {given}: ASE writes no such format"
+            if given
+            else f"the name {path} does not show which format to write"
+        )
         raise InputError(f"{fault}; name one with --format, such as vasp, cif, extxyz, {_LAMMPS} or {_ESPRESSO}")
     return name
 
@@ -41,7 +45,7 @@ def write_cell(path: Path, structure: Structure, format: str, lammps_units: str)
     if format == _ESPRESSO:
         options["pseudopotentials"] = {symbol: f"{symbol}.UPF" for symbol in atoms.symbols}
         warnings.append(
-            f"incomplete-input: {path.name} has the cell and the atoms, with stand-ins for the pseudopotentials. "
+            f"incomplete-input: {path.name} has the cell and the atoms, with placeholders for the pseudopotentials. "
             "Mend: name yours under ATOMIC_SPECIES, and add ecutwfc and K_POINTS."
         )
     try:

@@ -66,7 +66,7 @@ def _cell(block: Block) -> Floats:
         raise InputError(f"needs a cell that is periodic in three directions, but has no {missing[0]}")
     lengths, angles = np.reshape([block.numbers(tag)[0] for tag in _CELL_TAGS], (2, 3))
     if min(*lengths, *angles) <= 0 or 2 * angles.max() >= angles.sum() or angles.sum() >= 360:
-        raise InputError("has lengths and angles that make no cell")
+        raise InputError("has lengths and angles that do not form a cell")
     return Cell.new([*lengths, *angles]).array
 
 

@@ -26,7 +26,7 @@ def _numbers(text: str, where: str) -> list[float]:
     try:
         return [float(word) for word in text.split()]
     except ValueError:
-        raise ValueError(f'{where} has something that is no number: "{text.strip()[:60]}"') from None
+        raise ValueError(f'{where} has something that is not a number: "{text.strip()[:60]}"') from None
 
 
 def read_electronic_table(content: bytes) -> ElectronicTable:

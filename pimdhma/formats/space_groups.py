@@ -39,7 +39,7 @@ class Group:
             if len(products) == len(matrices):
                 return cls(name, matrices)
             matrices = products
-        raise InputError("lists symmetry operations that form no space group; correct them")
+        raise InputError("lists symmetry operations that do not form a space group; correct them")
 
     @property
     def rotations(self) -> Floats:
@@ -94,7 +94,7 @@ def _matrix(triplet: str) -> Floats:
         shift = np.where(abs(24 * shift - np.rint(24 * shift)) < 0.02, np.rint(24 * shift) / 24, shift)
         matrix[:3, :3], matrix[:3, 3], matrix[3, 3], matrix[4, 4] = rotation, shift, 1, float([*parts, "1"][3])
     if abs(round(np.linalg.det(matrix))) != 1:
-        raise InputError(f'has "{triplet}", which is no symmetry operation; correct it')
+        raise InputError(f'has "{triplet}", which is not a symmetry operation; correct it')
     return matrix
 
 

@@ -113,7 +113,7 @@ def _detect(name: str, path: Path, text: str) -> tuple[str, str]:
         return ours, "its content"
     if theirs not in _formats():
         raise InputError(
-            f'model.structure: cannot read "{name}", since neither its name nor its content tells the format; '
-            f"set model.format to one of ASE's, such as {', '.join(_READERS)}"
+            f'model.structure: cannot read "{name}", since neither its name nor its content shows the format; set '
+            f"model.format to one of ASE's, such as {', '.join(_READERS)}"
         )
     return theirs, "its name"

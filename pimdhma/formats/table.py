@@ -70,7 +70,7 @@ def _numbers(name: str, lines: list[_Line], columns: Sequence[int] | None, ascen
         # An empty cell or a decimal comma would shift the columns.
         if columns and (len(cells) != len(lines[0].cells) or len(cells) < max(columns) or _SHIFTS.search(text)):
             raise InputError(
-                f"{where}: need a full row like the first, with columns {columns[0]} and {columns[1]} "
+                f"{where}: expected a full row like the first, with columns {columns[0]} and {columns[1]} "
                 f"(model.table_columns) and with decimal points: {text[:60]}"
             )
         chosen = [cells[column - 1] for column in columns] if columns else cells
@@ -78,7 +78,8 @@ def _numbers(name: str, lines: list[_Line], columns: Sequence[int] | None, ascen
         if not len(chosen) == len(row) == 2:
             more = "; among more columns, choose them with model.table_columns" * (len(chosen) > 2)
             raise InputError(
-                f"{where}: need two numbers, r and u, with decimal points, or a # before a remark{more}: {text[:60]}"
+                f"{where}: expected two numbers, r and u, with decimal points, or a # before a comment{more}: "
+                f"{text[:60]}"
             )
         if ascending and row[0] <= (rows[-1][0] if rows else -math.ulp(0.0)):
             raise InputError(f"{where}: r must not be negative, and must grow from line to line")
@@ -109,7 +110,9 @@ def _lammps_section(
         power = 2 if spacing == "RSQ" else 1
         r = np.linspace(ends[0] ** power, ends[1] ** power, len(rows)) ** (1 / power)
         if not np.allclose(rows[:, 0], r, rtol=0, atol=1e-3 * ends[1]):
-            log.warning("%s: its column of r disagrees with %s, which is followed, as LAMMPS does", where, spacing)
+            log.warning(
+                "%s: its column of r disagrees with %s; the column is ignored, as it is in LAMMPS", where, spacing
+            )
         rows[:, 0] = r
     return rows
 

@@ -81,7 +81,9 @@ def _standard_header(comment: str) -> tuple[str, dict[str, int], int]:
         name = name if standard in starts or standard in fields else standard
         if _RESULTS.get(name) == "initial_magmoms" and "initial_magmoms" not in fields:
             log.warning(
-                "the structure's %s are results, and are not passed on; name them initial_magmoms if so meant", name
+                "the structure's %s are results, and are not passed on; name them initial_magmoms if they are meant as "
+                "starting moments",
+                name,
             )
         starts[name], width = width, width + int(columns)
         properties += [name, "S" if name == "species" else kind.upper(), columns]

@@ -26,6 +26,6 @@ def replace_deck(path: Path, resolved: Deck, given: Deck) -> None:
         partial.replace(path)
         sync_folder(path.parent)
     except (OSError, RuntimeError) as error:
-        raise RunError(f"cannot write {path}: {error}. It is as it was; mend the cause, and run again") from None
+        raise RunError(f"cannot write {path}: {error}. The file is unchanged; fix the cause, and run again") from None
     finally:
         partial.unlink(missing_ok=True)

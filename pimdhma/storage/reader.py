@@ -33,7 +33,7 @@ def looks_like_hdf5(path: Path) -> bool:
 def open_output(path: Path) -> Iterator["Output"]:
     try:
         if not looks_like_hdf5(path):
-            what = "is truncated: it is all but empty" if path.stat().st_size < 8 else "is not an HDF5 file"
+            what = "is truncated: it is almost empty" if path.stat().st_size < 8 else "is not an HDF5 file"
             raise InputError(f"{path} {what}; give the .h5 file that `pimdhma run` wrote")
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None

@@ -40,8 +40,8 @@ class Writer:
             yield
         except OSError as error:
             raise RunError(
-                f"cannot write {self._path}: {error.strerror}. What was saved before is intact: free some space "
-                "or mend the cause, and run the same command again"
+                f"cannot write {self._path}: {error.strerror}. What was saved before is intact: free some space or fix "
+                "the cause, and run the same command again"
             ) from None
 
     def _write(self, offset: int, data: Any) -> None:

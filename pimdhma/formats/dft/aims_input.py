@@ -23,7 +23,7 @@ def aims_writer(template: Template) -> Writer:
     lines = (template.text(template.input_file) or "").splitlines()
     kept = [line for line in lines if _words(line)[0] not in _REPLACED]
     if any(_words(line)[0] in ("empty", "pseudocore") for line in kept):
-        refuse(template.input_file, ["has sites that are not atoms, and cannot follow the crystal; remove them"])
+        refuse(template.input_file, ["has sites that are not atoms, which cannot move with the crystal; remove them"])
     below = [""] * len(template.elements)
     for keyword, name in _OF_ATOM.items():
         array = template.site_arrays.get(name)

@@ -143,7 +143,7 @@ def _labels(
         for atom, group in zip(atoms, groups.ravel(), strict=True):
             labels[atom] = rows[types[group]][0]
     if unused := [row[0] for row in rows if row[0] not in labels]:
-        refuse(template.input_file, [f"has the species {unused[0]}, which the structure has not; remove it"])
+        refuse(template.input_file, [f"has the species {unused[0]}, which is not in the structure; remove it"])
     return labels, rows[listed:], changes
 
 

@@ -31,7 +31,7 @@ def read_extxyz(text: str) -> Result:
         several = len(rows[atoms]) == 1
         raise relaxed("it has several frames") if several else Unusable(f"lists more than its {atoms} atoms")
     if not text.endswith("\n") and not _ends_whole(rows):
-        raise Unfinished("its last line has no end")
+        raise Unfinished("its last line is cut off")
     keys = {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(comment)}
     columns = _columns(keys.get("properties", "species:S:1:pos:R:3"), rows)
     if (converged := keys.get("converged", "T")).lower().strip(".") not in ("t", "true", "y", "yes", "1"):

@@ -34,7 +34,7 @@ def matched(result: Result, elements: Sequence[str], cell: Floats, positions: Fl
 
 
 def _other_geometry(evidence: str) -> Unusable:
-    return Unusable(f"is of another geometry ({evidence}); run the job on the input in its own folder")
+    return Unusable(f"is for another geometry ({evidence}); run the job on the input in its own folder")
 
 
 def _formula(elements: Sequence[str]) -> str:

@@ -44,7 +44,9 @@ def unconverged(evidence: str) -> Unusable:
 
 
 def relaxed(evidence: str) -> Unusable:
-    return Unusable(f"is of a relaxation or of dynamics ({evidence}); ask for one calculation, with the atoms fixed")
+    return Unusable(
+        f"comes from a relaxation or from dynamics ({evidence}); ask for one calculation, with the atoms fixed"
+    )
 
 
 def last(pattern: str, text: str) -> str | None:

@@ -83,7 +83,7 @@ def _run_faults(tags: Mapping[str, str], needs_stress: bool) -> Iterator[str]:
     if _number(tags, "PSTRESS", 0):
         yield "has PSTRESS, which shifts the energy and the stress; remove it, and use state.pressure"
     if _number(tags, "ICHARG", 0) >= 10:
-        yield "asks for a fixed density, whose forces are not the energy's slope; remove ICHARG"
+        yield "asks for a fixed density, whose forces are not the gradient of the energy; remove ICHARG"
 
 
 def _as_asked(tags: Mapping[str, str], moments: Floats) -> Floats:

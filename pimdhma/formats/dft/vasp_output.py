@@ -51,7 +51,7 @@ def read_vasprun(text: str) -> Result:
     try:
         root = ElementTree.fromstring(text.lstrip())
     except ElementTree.ParseError as error:
-        raise Unusable(f"is not well-formed XML ({error}); OUTCAR may still be sound") from None
+        raise Unusable(f"is not well-formed XML ({error}); OUTCAR may still be usable") from None
     steps = root.findall("calculation")
     if len(steps) != 1:
         raise relaxed(f"{len(steps)} ionic steps") if steps else Unusable("holds no calculation")
