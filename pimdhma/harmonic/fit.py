@@ -6,6 +6,8 @@ from pimdhma.common.arrays import Complexes, Floats
 from pimdhma.harmonic import phonons
 from pimdhma.system.structure import Structure
 
+_MOST_DENSE_COORDINATES = 500  # Up to here, one product of whole matrices beats the many short FFTs.
+
 
 def _waves(structure: Structure, x: Floats) -> Complexes:
     """(rows, coordinates) → (wave vectors, modes, rows)"""
@@ -15,6 +17,12 @@ def _waves(structure: Structure, x: Floats) -> Complexes:
 
 def mean_product(structure: Structure, left: Floats, right: Floats) -> Floats:
     """The periodic operator <left rightᵀ>, averaged over the cells and the rows of both (rows, coordinates)."""
+    if structure.coordinates <= _MOST_DENSE_COORDINATES:
+        shape, modes = (len(structure.basis), structure.cells, structure.dimensions), structure.basis.size
+        by_origin = (left.T @ right).reshape(2 * shape)[
+            :, np.arange(structure.cells)[:, None], :, :, structure.cell_sums
+        ]
+        return by_origin.mean(axis=0).reshape(-1, modes, modes) / len(left)
     return phonons.to_cells(structure, _waves(structure, left) @ phonons.adjoint(_waves(structure, right))) / len(left)
 
 

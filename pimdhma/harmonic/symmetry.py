@@ -27,6 +27,7 @@ class Symmetry:
         self._operations: list[_Operation] = []
         # Only for a large cell that is not primitive. A mean over `_operations` and then these is one over the group.
         self._translations: list[_Operation] = []
+        self._block_maps: dict[bool, list[tuple[Ints, Floats]]] = {}  # of either list, once it is needed
         self.rotations = np.eye(3)[None]  # Cartesian, (operations, 3, 3)
         if not structure.is_crystal:
             return
@@ -42,14 +43,13 @@ class Symmetry:
         rotations, translations = found["rotations"], found["translations"]
         sites = KDTree(fractions % 1 % 1, boxsize=1)  # -1e-17 % 1 is 1.
 
-        def operations(chosen: Iterable[int]) -> Iterator[_Operation]:
-            for number in chosen:
-                rotation, moved = rotations[number], fractions @ rotations[number].T + translations[number]
-                cartesian = cell.T @ rotation @ np.linalg.inv(cell.T)
-                keeps_supercell = not (rotation * repeats % repeats[:, None]).any()
-                if keeps_supercell and _keeps_moments(structure, cartesian):
-                    images = sites.query(moved, p=1)[1]
-                    yield cartesian, rotation, images, np.rint(moved - fractions[images]).astype(int)
+        def operations(chosen: Ints) -> Iterator[_Operation]:
+            chosen = chosen[~(rotations[chosen] * repeats % repeats[:, None]).any(axis=(1, 2))]  # keep the supercell
+            moved = fractions @ rotations[chosen].swapaxes(1, 2) + translations[chosen, None]
+            images, cartesians = sites.query(moved, p=1)[1], cell.T @ rotations[chosen] @ np.linalg.inv(cell.T)
+            shifts = np.rint(moved - fractions[images]).astype(int)
+            found = zip(cartesians, rotations[chosen], images, shifts, strict=True)
+            return (each for each in found if _keeps_moments(structure, each[0]))
 
         listed = np.arange(len(rotations))
         if len(rotations) > _MOST_LISTED:
@@ -156,11 +156,12 @@ class Symmetry:
 
     def _mean_blocks(self, operations: list[_Operation], inputs: Iterable[Floats]) -> Floats:
         structure, count = self._structure, len(self._structure.basis)
-        total = np.zeros((structure.cells, count, count, 9))
-        for (cartesian, rotation, images, shifts), blocks in zip(operations, inputs, strict=False):
-            moved = (structure.cell_indices @ rotation.T)[:, None, None] + shifts - shifts[:, None]
-            total[structure.cell_number(moved), images[:, None], images] += blocks @ np.kron(cartesian, cartesian).T
-        return total / len(operations)
+        if (which := operations is self._operations) not in self._block_maps:
+            self._block_maps[which] = [_block_map(structure, each) for each in operations]
+        total = np.zeros((structure.cells * count * count, 9))
+        for (sources, turning), blocks in zip(self._block_maps[which], inputs, strict=False):
+            total += blocks.reshape(-1, 9).take(sources, axis=0) @ turning
+        return total.reshape(-1, count, count, 9) / len(operations)
 
     def _blocks(self, operator: Floats) -> Floats:
         """(cells, basis atoms, basis atoms, 9)"""
@@ -170,6 +171,16 @@ class Symmetry:
     def _operator(self, blocks: Floats) -> Floats:
         count = len(self._structure.basis)
         return blocks.reshape(-1, count, count, 3, 3).transpose(0, 1, 3, 2, 4).reshape(-1, 3 * count, 3 * count)
+
+
+def _block_map(structure: Structure, operation: _Operation) -> tuple[Ints, Floats]:
+    """The block of an operator that each block comes from, and the matrix (9, 9) that turns it."""
+    cartesian, rotation, images, shifts = operation
+    moved = (structure.cell_indices @ rotation.T)[:, None, None] + shifts - shifts[:, None]
+    targets = ((structure.cell_number(moved) * len(images) + images[:, None]) * len(images) + images).ravel()
+    sources = np.empty_like(targets)
+    sources[targets] = np.arange(len(targets))
+    return sources, np.kron(cartesian.T, cartesian.T)
 
 
 def _keeps_moments(structure: Structure, rotation: Floats) -> bool:

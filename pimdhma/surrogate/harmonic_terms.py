@@ -35,13 +35,12 @@ class SpringTerms:
         self._matrix = scipy.sparse.csr_array((springs.blocks.ravel(), (rows.ravel(), columns.ravel())), shape)
         self._matrix.data[abs(self._matrix.data) < 1e-12] = 0
         self._matrix.eliminate_zeros()
-        self._shifted = structure.cell_number(structure.cell_indices[:, None] + structure.cell_indices)
 
     def fill(self, out: Floats, geometry: Geometry) -> None:
         structure, (count, strained), u = self._structure, self._counts, geometry.undeformed()
         calls, basis, cells = len(u), len(structure.basis), structure.cells
         # As seen from each cell: (coordinates, calls × cells).
-        around = u.reshape(calls, basis, cells, 3)[:, :, self._shifted].transpose(1, 2, 4, 0, 3)
+        around = u.reshape(calls, basis, cells, 3)[:, :, structure.cell_sums].transpose(1, 2, 4, 0, 3)
         pulls = (self._matrix @ around.reshape(structure.coordinates, -1)).reshape(basis, 3, count, calls, cells)
         pulls = pulls.transpose(3, 0, 4, 1, 2).reshape(calls, structure.atoms, 3, count)
         out[:, ENERGY, :count] = np.einsum("nia,niak->nk", u, pulls) / 2

@@ -152,6 +152,11 @@ class Structure:
         return np.indices(self.repeats).reshape(3, -1).T
 
     @cached_property
+    def cell_sums(self) -> Ints:
+        """(cells, cells): the number of the cell at the sum of two cells' indices."""
+        return self.cell_number(self.cell_indices[:, None] + self.cell_indices)
+
+    @cached_property
     def sites(self) -> Floats:
         """(atoms, d)"""
         origins = self.cell_indices[:, : self.dimensions] @ self.cell
