@@ -74,7 +74,8 @@ def test_a_model_a_state_and_a_target_are_a_whole_deck():
     write(hmc(oscillator(temperature=0.1), steps=None, target_heat_capacity_error=0.0005))
     done = cli("run", "deck.toml")
     result = cli_json("analyze", "deck.h5")
-    assert f"Production has {result['beads']} beads and an angle of" in done.stderr and "bead correction" in done.stdout
+    assert f"Sampling uses {result['beads']} beads and" in done.stderr and "per move (run.angle =" in done.stderr
+    assert "bead correction" in done.stdout
     found = result["properties"]["heat_capacity"]
     assert result["status"] == "reached_target" and result["method"] == "phonon-hmc" and not result["warnings"]
     assert found["error"] <= 0.0005 and errors_apart(found, 0.000946) < 3.5 and result["samples"] > 4096
@@ -232,7 +233,7 @@ def test_a_melting_crystal_and_a_collapsing_action_stop_the_run():
     assert "left its site" in cli("run", write(SMALL | deck(temperature=8.0, steps=10**5)), status=1).stderr
     assert pimdhma.analyze("deck.h5")["status"] == "left_site"
     bond = oscillator(kind="morse-bond", k3=None, k4=None, depth=3.0, alpha=0.5, temperature=0.1)
-    with pytest.raises(pimdhma.RunError, match="bond broke.*collapsed.*state.beads"):
+    with pytest.raises(pimdhma.RunError, match="bond broke.*too few beads.*state.beads"):
         pimdhma.run(hmc(bond, beads=3, steps=10**6), "b.h5")
 
 

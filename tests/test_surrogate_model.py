@@ -395,6 +395,8 @@ def test_training_finds_far_cells_and_replays_from_its_batches():
     found, batches = trained(structure, answer, states, most, fails=[12])
     assert len(batches) <= training.MOST_BATCHES and len(found.calls.energies) <= most
     assert [warning.split(":")[0] for warning in found.warnings] == ["failed-training-calls"]
+    planned = len(found.calls.energies)
+    assert f"fitted to {planned - 1} true force calls instead of the {planned} that" in found.warnings[0]
 
     def enthalpy(scale, pressure):
         atoms = atoms_of(structure, scale * np.eye(3))

@@ -152,7 +152,7 @@ def test_a_kill_at_any_write_repeats_no_call_and_changes_no_bit(monkeypatch):
     assert sorted(path.suffix for path in Path("local").iterdir()) == [".h5", ".h5"]
     for path in Path("local").iterdir():
         assert_same_bits(path, Path("killed", path.name))
-    with pytest.raises(pimdhma.InputError, match="with 1 new point the least that would do is"):
+    with pytest.raises(pimdhma.InputError, match="with 1 new point it must be at least"):
         wider = keys | {"sweep": {"state.temperature": ["500 K", "600 K", "700 K"]}}
         pimdhma.run(wider, "local", atoms=cell, calculator=calculator)
 
@@ -251,6 +251,12 @@ def test_without_a_stress_the_run_says_what_it_cannot_give():
     assert len(calculator.seen) < 12
 
 
+def test_a_deck_that_turns_the_stress_off_is_not_warned_of_it():
+    cell, calculator = solids.copper()
+    found = pimdhma.run(QUICK | deck(stress=False), "a.h5", atoms=cell, calculator=calculator)
+    assert found["complete"] and "pressure" not in found["properties"] and "no-stress" not in codes(found)
+
+
 class Rippled(solids.Metal):
     """With a term in all twelve neighbours at once, which no surrogate has."""
 
@@ -269,9 +275,9 @@ def test_a_surrogate_that_is_too_poor_says_so():
 def test_the_command_refuses_a_small_budget_with_the_least_and_shows_each_correction():
     keys = deck(kind="lammps", species="Cu", lattice_constant="3.62 Å", cells=2, temperature="300 K", steps=64, seed=1)
     keys |= deck(commands=["pair_style eam", "pair_coeff 1 1 Cu_u3.eam"], beads=2) | {"surrogate.calls": 10}
-    with pytest.raises(pimdhma.InputError, match=r"the least that would do is \d+") as refusal:
+    with pytest.raises(pimdhma.InputError, match=r"it must be at least \d+") as refusal:
         pimdhma.run(keys, "a.h5")
-    least = int(str(refusal.value).split("would do is ")[1].split(",")[0])
+    least = int(str(refusal.value).split("must be at least ")[1].split(",")[0])
     with pytest.raises(pimdhma.InputError, match="model.cells cannot be swept"):
         pimdhma.run(keys | {"sweep": {"model.cells": [2, 3]}}, "sweep")
     table = cli("run", write(keys | {"surrogate.calls": least})).stdout

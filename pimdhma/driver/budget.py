@@ -49,7 +49,7 @@ def training_budget(plans: Sequence[HmcPlan]) -> int:
     for_fit, for_corrections = least_calls(plans)
     if budget < for_fit + for_corrections:
         raise InputError(
-            f"surrogate.calls = {budget} is too few: the least that would do is {for_fit + for_corrections}, of which "
+            f"surrogate.calls = {budget} is too few: it must be at least {for_fit + for_corrections}, of which "
             f"{for_fit} are for the fit and {for_corrections} for the correction of {plural(len(plans), 'point')}"
         )
     return min(training_calls(states[0].structure, states, budget)[1], budget - for_corrections)

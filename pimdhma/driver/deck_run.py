@@ -30,8 +30,8 @@ def run_deck(loaded: Deck | Sweep, output: Path, options: Options, task: int | N
     in_workers = bool(tasks) and task is None and (calculator is None or has_surrogate)
     if len(options.workers) > 1 and not in_workers and chosen[0].deck.kind not in ("ase", "lammps"):
         raise InputError(
-            '--mpi shares out the points of a sweep, or the beads of kind = "ase" or "lammps"; '
-            "use --threads for this deck"
+            '--mpi shares out the points of a sweep, or the force calls of kind = "ase" or "lammps"; use --threads for '
+            "this deck"
         )
     for_workers = len(options.workers) > 1 or any((job.deck["model.workers"] or 1) > 1 for job in chosen)
 

@@ -31,10 +31,10 @@ from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
 
-_GAINED_NOTHING = ", but give it more time: it had only just started, and so gained nothing"
+_GAINED_NOTHING = ", but give it more time: it had only just started, and so made no progress"
 _HOLE = (
-    "These were chains on the surrogate, which may have a hole that training missed: if the state should hold, run "
-    "afresh with a larger surrogate.calls or another run.seed"
+    "This happened on the surrogate, which may have a hole (a region where its energy is falsely low). If the crystal "
+    "should be stable at this state, run afresh with a larger surrogate.calls or another run.seed"
 )
 
 
@@ -148,7 +148,7 @@ def _sample(plan: Plan, method: Method, archive: Archive, options: Options, save
         if target.is_due():
             archive.save(Status.RUNNING)
             if (status := target.look(archive.path)) != Status.RUNNING:
-                share = "sampling's share of " * plan.deck.has_surrogate
+                share = "the sampling's share of " * plan.deck.has_surrogate
                 log.info(f"Reached {share}the target error at step {method.done}.")
                 archive.mark(status)
                 return archive.trim()

@@ -103,7 +103,10 @@ class Ledger:
                     log.warning(f"Warning: {warning}")
                 raise
         elif missing:
-            log.info(f"Making {plural(len(missing), 'true force call')}; {self.spent} of {self.budget} are spent.")
+            log.info(
+                f"Making {plural(len(missing), 'true force call')}; {self.spent} of the budget of {self.budget} are "
+                "spent so far."
+            )
             self._from_pool(missing)
         for name in names:
             calls = records.calls_of(self.journal[name])

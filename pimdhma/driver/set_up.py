@@ -116,8 +116,8 @@ def checked_forces(plan: Plan, pool: ForcePool, earlier: Output | None) -> list[
         before, atoms = float(earlier.statics().energy), earlier.atoms
         if abs(pool.site_energy - before) > _SAME_ENERGY * atoms + 1e-6 * abs(before) + 10 * pool.energy_noise:
             raise InputError(
-                f"{earlier.path} began with other forces: the static energy was {before / atoms:.6f} eV for each atom, "
-                f"and is now {pool.site_energy / atoms:.6f}. Restore the potential, or choose another output with -o"
+                f"{earlier.path} began with other forces: the static energy was {before / atoms:.6f} eV per atom, and "
+                f"is now {pool.site_energy / atoms:.6f}. Restore the potential, or choose another output with -o"
             )
         was, now = earlier.statics().virial, pool.site_virial
         allowed = _SAME_VIRIAL * atoms + 1e-4 * abs(was).max() + 100 * pool.energy_noise
@@ -132,6 +132,7 @@ def checked_forces(plan: Plan, pool: ForcePool, earlier: Output | None) -> list[
             raise InputError("this run began with a stress, and the forces now come without one; switch it on again")
         # Its E and C_V do not rest on the stress.
         found[NO_STRESS] = (
-            f"{NO_STRESS}: a part of this run had no stress, so it has no pressure. Mend: run afresh with one."
+            f"{NO_STRESS}: a part of this run had no stress, so it has no pressure. Mend: run afresh with forces that "
+            "give a stress."
         )
     return list(found.values())

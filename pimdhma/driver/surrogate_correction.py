@@ -76,9 +76,9 @@ def _request(point: _Point, calls: int, batch: int, earlier_rings: int) -> Recor
         moves = (ring.positions[0] / structure.root_masses).reshape(sampler.action.beads, -1, 3)
         if overshoots(surrogate, structure, np.eye(3), moves).max() > HOLE:
             raise TrajectoryError(
-                "a chain on the surrogate has bonds far outside those that it was fitted to, so it may be in a hole, "
-                "and no true force call is spent on it. Run afresh with a larger surrogate.calls or another run.seed, "
-                "or lower state.temperature"
+                "sampling on the surrogate reached bond lengths far outside the range that it was fitted to. It may "
+                "have found a hole (a region where the surrogate's energy is falsely low), so no true force call is "
+                "spent there. Run afresh with a larger surrogate.calls or another run.seed, or lower state.temperature"
             )
         return ring
 

@@ -62,8 +62,9 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
         calls = _as_calls(structure, journal[name])
         if any(plan.deck.wants_expansion for plan in plans.values()) and not np.isfinite(calls.virials).any():
             raise InputError(
-                "state.pressure and properties.expansion need the stress, and these forces come without one. Switch "
-                "it on and run afresh; or remove those keys, and do without the pressure, V, B, alpha, C_P and G"
+                "state.pressure and properties.expansion need the stress, and these forces come without one. Switch it "
+                "on and run afresh; or remove those keys, and do without the pressure, V, B, thermal expansion, C_P "
+                "and G"
             )
         return calls
 
@@ -83,10 +84,10 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
         verify=deck["model.verify"],
     )
     has_stress, warnings = bool(np.isfinite(found.calls.virials).any()), [*ledger.forces.warnings, *found.warnings]
-    if not has_stress:
+    if not has_stress and deck["model.stress"] is not False:
         warnings.append(
-            f"{NO_STRESS}: the forces have no stress, so there is no pressure, G, B, alpha or C_P. Mend: switch the "
-            "stress on, if you need those, and run afresh."
+            f"{NO_STRESS}: the forces have no stress, so there is no pressure, G, B, thermal expansion or C_P. Mend: "
+            "switch the stress on, if you need those, and run afresh."
         )
     starts = dict(zip(states, found.starts, strict=True))
     for name, identity in identities.items():
@@ -103,8 +104,8 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
     }
     journal.put(records.MODEL, found.surrogate.to_arrays() | facts)
     log.info(
-        f"Fitted the surrogate to {plural(len(found.calls.energies), 'true force call')}. On calls that were left out, "
-        f"it misses the forces by {100 * found.surrogate.force_residual:.2g}%."
+        f"Fitted the surrogate to {plural(len(found.calls.energies), 'true force call')}. On calls that were left out "
+        f"of the fit as a test, it misses the forces by {100 * found.surrogate.force_residual:.2g}%."
     )
     for warning in found.warnings:
         log.warning(f"Warning: {warning}")

@@ -97,7 +97,7 @@ class SurrogateRun:
                 found |= stored
             elif path in own:
                 raise InputError(
-                    f"{path} rests on another fit than the sweep's other points; move it away, or use --overwrite"
+                    f"{path} uses a different surrogate from the sweep's other points; move it away, or use --overwrite"
                 )
         # The model comes last, since it is the sign that all is there.
         for name in sorted(found, key=lambda name: name == records.MODEL):
@@ -147,8 +147,8 @@ class SurrogateRun:
                 except InputError as error:
                     if self._forces.folders and ledger.has_answers:
                         raise InputError(
-                            f"{error}. The results are kept in {self._path} as they were first read. If you mend those "
-                            f"in the folders, have them read again by one run with --overwrite --set "
+                            f"{error}. The results are kept in {self._path} as they were first read. If you correct "
+                            "those in the folders, have them read again by one run with --overwrite --set "
                             f"run.seed={int(about['seed'])}"
                         ) from None
                     # Forces that fail the first checks are to be mended, and must not be judged by these answers again.
@@ -172,7 +172,7 @@ class SurrogateRun:
         if new and (least := ledger.promised + sum(map(least_for_correction, new))) > ledger.budget:
             raise InputError(
                 f"surrogate.calls = {ledger.budget} is too few: {ledger.promised} are spent, so that with "
-                f"{plural(len(new), 'new point')} the least that would do is {least}"
+                f"{plural(len(new), 'new point')} it must be at least {least}"
             )
 
     def _has_ended(self, name: str, journal: Journal) -> bool:

@@ -134,8 +134,8 @@ class Plan(ABC):
                 if self.deck["model.relax"]:
                     mend = "look for a rough potential or noisy forces, which stop the relaxation early"
                 found.append(
-                    f"off-minimum: the sites are not at a minimum: one is off by about {worst:.2g} of the distance "
-                    f"to its neighbour, which costs precision. Mend: {mend}."
+                    "off-minimum: the atoms' sites are not at a minimum of the energy. One is off by about "
+                    f"{worst:.2g} of the distance to its neighbour, which makes the error bars larger. Mend: {mend}."
                 )
         return found
 

@@ -16,6 +16,7 @@ import scipy.linalg
 from pimdhma.common import units
 from pimdhma.common.arrays import Floats, Ints
 from pimdhma.common.errors import InputError, RunError
+from pimdhma.common.messages import plural
 from pimdhma.methods import training_checks as checks
 from pimdhma.methods.training_survey import Samples, Seen, State, Survey, logarithmic_strains
 from pimdhma.surrogate.calls import Calls
@@ -280,15 +281,17 @@ class _Trainer:
 def _fault(finding: _Finding) -> str:
     if finding.has_hole:
         return (
-            "chains on the surrogate leave the bond lengths that it was fitted to, and more calls there did not stop "
-            "them. Either the crystal melts or changes its structure at this state, or the surrogate has a hole. "
-            "Lower state.temperature, or sample the true forces without [surrogate]"
+            "sampling on the surrogate reaches bond lengths outside the range that it was fitted to, and more true "
+            "force calls there did not prevent that. Either the crystal melts or changes its structure at this state, "
+            "or the surrogate has a hole (a region where its energy is falsely low). Lower state.temperature, or "
+            "sample the true forces without [surrogate]"
         )
     if not finding.is_covered:
         return (
-            "the surrogate's cell for this state.pressure and state.temperature is still far from its calls, at "
-            f"{np.linalg.det(finding.survey.reference.deformation):.3g} times the deck's volume. There may be no "
-            "stable solid here. If there is, start from a cell that is nearer to it, or raise surrogate.calls"
+            "the surrogate's cell for this state.pressure and state.temperature is still far from the cells that it "
+            f"was fitted to, at {np.linalg.det(finding.survey.reference.deformation):.3g} times the deck's volume. "
+            "There may be no stable solid here. If there is, start from a cell that is nearer to it, or raise "
+            "surrogate.calls"
         )
     return ""
 
@@ -306,9 +309,10 @@ def _without_holes(
         poorer = _Round(trainer, batches, fewer)
         if fewer != degrees and not any(_fault(poorer.finding(index)) for index in holed):
             return poorer, [
-                f"fewer-terms: the surrogate had holes, and does without its highest powers, which raises its force "
-                f"residual from {now.surrogate.force_residual:.1%} to {poorer.surrogate.force_residual:.1%}. "
-                "Mend: raise surrogate.calls, or leave out the hottest state."
+                "fewer-terms: the surrogate had holes (regions where its energy is falsely low), so its terms of "
+                "highest order were dropped. That raises the error of its forces from "
+                f"{now.surrogate.force_residual:.1%} to {poorer.surrogate.force_residual:.1%}. Mend: raise "
+                "surrogate.calls, or leave out the hottest state."
             ]
     return now, []
 
@@ -330,7 +334,7 @@ def train(
     first = ask(trainer.first_batch)
     if (answered := len(first.answered().energies)) < len(first.energies) / 2:
         raise RunError(
-            f"only {answered} of the first {len(first.energies)} force calls were answered; mend the source of the "
+            f"only {answered} of the first {len(first.energies)} force calls were answered; fix the source of the "
             "forces, and start afresh with --overwrite"
         )
     if any(state.pressure is not None for state in states) and not np.isfinite(first.answered().virials).any():
@@ -346,12 +350,13 @@ def train(
         now = _Round(trainer, batches, degrees)
     calls = Calls.joined(batches)
     if not sum(len(batch.answered().energies) for batch in batches[1:]):
-        raise RunError("no force call at the displacements of the states was answered")
+        raise RunError("every force call at the thermal displacements failed, so the surrogate cannot be fitted")
     now, warnings = _without_holes(trainer, now, batches, degrees)
-    if failed := len(calls.energies) - len(calls.answered().energies):
+    if (usable := len(calls.answered().energies)) < len(calls.energies):  # `skipped` tells which failed.
         warnings.append(
-            f"failed-training-calls: the fit does without {failed} of its {len(calls.energies)} calls, which failed. "
-            "Mend: find why, since the correction needs answers at configurations like these."
+            f"failed-training-calls: the surrogate was fitted to {plural(usable, 'true force call')} instead of the "
+            f"{len(calls.energies)} that were planned, so it may be less accurate. Mend: nothing, unless there is also "
+            "a poor-surrogate warning; then raise surrogate.calls and run afresh."
         )
     starts = []
     for finding in map(now.finding, range(len(states))):

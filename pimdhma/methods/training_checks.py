@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pimdhma.common.arrays import Floats
+from pimdhma.common.arrays import Floats, rms
 from pimdhma.common.errors import InputError
 from pimdhma.surrogate.calls import Calls
 from pimdhma.system.pairs import nearest_distances
@@ -77,10 +77,6 @@ def unwrapped(structure: Structure, first: Calls) -> Calls:
     return first._replace(displacements=displacements)
 
 
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
 def _refusal(check: str, finding: str, mend: str) -> InputError:
     return InputError(
         f'the forces failed the check "{check}": {finding}. {mend}. '
@@ -95,7 +91,7 @@ class _Checks:
         self.warnings: list[str] = []
         self.force_noise = self.energy_noise = math.nan
         if not self._failed[[_WHOLE, _MOVED]].any():
-            self.force_noise = _rms(first.forces[_MOVED] - _moved_on(structure, first.forces[_WHOLE])) / math.sqrt(2)
+            self.force_noise = rms(first.forces[_MOVED] - _moved_on(structure, first.forces[_WHOLE])) / math.sqrt(2)
             self.energy_noise = float(abs(first.energies[_MOVED] - first.energies[_WHOLE])) / math.sqrt(2)
         rounding = _SINGLE_PRECISION * float(np.nan_to_num(first.energies[_SITES]))
         self._slack = 4 * math.hypot(np.nan_to_num(self.energy_noise), rounding)
@@ -103,7 +99,8 @@ class _Checks:
     def _can_check(self, what: str, *calls: int) -> bool:
         if self._failed[list(calls)].any():
             self.warnings.append(
-                f"unchecked-forces: a call failed that was to show that {what}. Mend: find why it failed, and run anew."
+                f"unchecked-forces: a force call failed, so it could not be checked that {what}. Mend: find why it "
+                "failed, and run afresh."
             )
         return not self._failed[list(calls)].any()
 
@@ -113,7 +110,7 @@ class _Checks:
         if len(forces) > 2 and len(numb := np.flatnonzero(felt <= 1e-7 * felt.max())):
             raise _refusal(
                 "every atom feels a force",
-                f"{len(numb)} of {len(felt)} atoms feel none when displaced, starting with atom {numb[0] + 1}",
+                f"{len(numb)} of {len(felt)} atoms feel no force when displaced, starting with atom {numb[0] + 1}",
                 "The potential must cover every atom of the supercell, with a cutoff that reaches the neighbours",
             )
 
@@ -122,12 +119,12 @@ class _Checks:
             return
         calls, check = self._calls, "all cells are alike"
         response = calls.forces[_WHOLE] - calls.forces[_SITES]
-        scale, apart = _rms(response), math.sqrt(2) * self.force_noise
+        scale, apart = rms(response), math.sqrt(2) * self.force_noise
         mend = (
             "The forces must be those of the whole periodic cell that is sent, with the atoms in the order in which "
-            "they are sent, and must be converged well enough to repeat"
+            "they are sent, and must be converged well enough to be reproducible"
         )
-        what = "when the displacements move on by one unit cell"
+        what = "when the pattern of displacements is shifted by one unit cell"
         if apart > _SAME_FORCES * scale:
             raise _refusal(check, f"{what}, forces of {scale:.2g} eV/Å change by {apart:.2g} eV/Å", mend)
         allowed = _SAME_FORCES * abs(np.vdot(response, calls.displacements[_WHOLE]))
@@ -176,12 +173,15 @@ class _Checks:
             return
         found, implied = self._under_strain()
         mismatches = (abs(found - implied) - 2 * self._slack) / abs(found)  # NaN without a stress
-        finding = f"under strain the energy curves by {found[1]:.3g} eV where the stress implies {implied[1]:.3g} eV"
+        finding = (
+            f"under strain the second difference of the energy is {found[1]:.3g} eV where the stress implies "
+            f"{implied[1]:.3g} eV"
+        )
         slope_agrees = abs(found[0] - implied[0]) < _SAME_SLOPE * (abs(found[0]) - abs(found[1]))
         if mismatches[1] > _STRESS_TOLERANCES[1] and not slope_agrees:
             mend = (
                 "If the energy jumps at a cutoff, make that smooth (in LAMMPS, `pair_modify shift yes`). Otherwise "
-                "mend the stress's sign, unit or order of components, or set model.stress = false to do without it"
+                "correct the stress's sign, unit or order of components, or set model.stress = false to do without it"
             )
             raise _refusal("stress matches the change in energy", finding, mend)
         if mismatches[1] > _STRESS_TOLERANCES[0]:

@@ -28,8 +28,8 @@ def no_solid(plan: HmcPlan, why: str, deformation: Floats, step: Floats) -> NoSo
         mend = "Lower the temperature: a free sheet or wire can crumple"
     elif shape > abs(volume) / 2 and abs(step[0]) < np.linalg.norm(step[1:]):
         mend = (
-            f"One axis has changed by {np.exp(shape):.2g} times as much as another, so the crystal is turning into "
-            "another structure; start from that one, or go back to a state at which this one holds"
+            f"The ratio of two of its axes has changed by a factor of {np.exp(shape):.2g}, so the crystal is turning "
+            "into another structure; start from that one, or go back to a state at which this one is stable"
         )
     elif step[0] > 0:
         mend = "It keeps growing; raise the pressure or lower the temperature"
@@ -54,7 +54,7 @@ def check_reach(plan: HmcPlan, action: Action, deformation: Floats, step: Floats
             and shape <= static_shape + _FARTHEST / 2
         ):
             return
-    raise no_solid(plan, "the cell ran away", deformation, step)
+    raise no_solid(plan, "the cell changed without limit", deformation, step)
 
 
 def newton_step(mapping: Mapping, samples: Floats, pressure: float) -> tuple[Floats, bool]:

@@ -53,7 +53,7 @@ class Equilibration:
         try:
             return self._conclude(now)
         except np.linalg.LinAlgError:
-            raise updates.immobile(plan, "the harmonic reference cannot be fitted to the chains") from None
+            raise updates.immobile(plan, "effective force constants cannot be fitted to the samples") from None
 
     def _round(self, now: Snapshot) -> Snapshot:
         progress, kicks, earlier = now.progress, now.tuning.kicks, now.observations
@@ -114,7 +114,7 @@ class Equilibration:
             following = Stage(progress.stage + 1) if is_near else Stage.CELL
             most_moves = cell.MOST_STEPS * max(plan.stage_moves, 6 * plan.chains) * 1.5
             if not is_near and progress.rounds * plan.chains > most_moves:
-                raise cell.no_solid(plan, "the search for its cell does not settle", reference.deformation, step)
+                raise cell.no_solid(plan, "the search for its cell does not converge", reference.deformation, step)
         if following in (Stage.CELL, Stage.FINAL_FIT):
             reference = replace(reference, beads=updates.enough_beads(plan, now, refit.squares))
         now, is_jolted = updates.adopting(ensemble, now, reference)
@@ -128,9 +128,9 @@ class Equilibration:
             now = updates.with_kicks(self._plan, now, math.ceil(WHOLE_TURN / angle - 1e-9))
         kicks, volume = now.tuning.kicks, np.linalg.det(now.reference.deformation)
         log.info(
-            f"Equilibrated in {now.progress.rounds * self._plan.chains} moves. Production has "
-            f"{plural(now.reference.beads, 'bead')} and an angle of {WHOLE_TURN / kicks:.3g} "
-            f"({plural(kicks, 'force pass')} in a move)"
+            f"Equilibrated in {now.progress.rounds * self._plan.chains} moves. Sampling uses "
+            f"{plural(now.reference.beads, 'bead')} and {plural(kicks, 'force step')} per move (run.angle = "
+            f"{WHOLE_TURN / kicks:.3g})"
             + (f", at {volume:.5f} times the deck's volume." if self._pressure is not None else ".")
         )
         return _entering(now, Stage.PRODUCTION)

@@ -305,7 +305,9 @@ class HmcPlan(Plan):
 
     def summary(self) -> dict[str, str]:
         steps = self.deck["run.steps"]
-        length = f"{steps} moves" if not self.has_target else "to the target" + f" or {steps} moves" * bool(steps)
+        length = (
+            f"{steps} moves" if not self.has_target else "until the target error" + f" or {steps} moves" * bool(steps)
+        )
         wanted = ["elastic tensor" if self.parameters.elastic else "expansion"] * self.parameters.expansion
         wanted += ["free energy"] * bool(self.coupled_chains)
         return {

@@ -74,13 +74,13 @@ class Sampler:
 
     def _site_mend(self) -> str:
         if self._plan.turns_freely:
-            return "a wire or molecule in vacuum turns freely, which takes its atoms off their sites"
+            return "a wire or molecule in vacuum rotates freely, which takes its atoms off their sites"
         if self._plan.has_vacuum:
             return "lower state.temperature, or lower model.cells, since a larger sheet or wire bends further"
         if (volume := np.linalg.det(self.action.deformation)) < _SQUEEZED:
             return (
-                f"lower state.temperature, or lower the pressure, since the structure may not hold at {volume:.2g} "
-                "times the deck's volume"
+                "lower state.temperature, or lower the pressure, since the structure may not be stable at "
+                f"{volume:.2g} times the deck's volume"
             )
         return "lower state.temperature, or raise the density or the pressure"
 
@@ -106,6 +106,7 @@ class Sampler:
         if link > 1.3 * STEEPEST_LINK and not self.action.thermal.classical:
             needed = int(np.ceil(link * self.action.beads / STEEPEST_LINK))
             message += (
-                f". Or else the action has collapsed, as it can with so few beads: set state.beads to {needed} or more"
+                ". Another possible cause is that there are too few beads, which can make the sampling unstable; in "
+                f"that case, set state.beads to {needed} or more"
             )
         raise NoSolid(message)

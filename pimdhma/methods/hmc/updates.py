@@ -51,11 +51,11 @@ def at_rest(ensemble: Ensemble, now: Snapshot) -> Snapshot:
     return replace(now, groups=ensemble.grouped(chains))
 
 
-def immobile(plan: HmcPlan, symptom: str = "the chains do not move at any angle") -> TrajectoryError:
+def immobile(plan: HmcPlan, symptom: str = "the moves are rejected at every step size") -> TrajectoryError:
     if mend := plan.mend_of_jumps:
         return TrajectoryError(
             f"{symptom}, so the energy jumps where the forces do not show it, as it does when a pair crosses an "
-            f"unshifted cutoff. To mend that, {mend}, and run afresh"
+            f"unshifted cutoff. To fix that, {mend}, and run afresh"
         )
     return TrajectoryError(
         f"{symptom}: the forces are not those of a smooth energy, or a pair has gone past an end of model.table, or "

@@ -56,5 +56,6 @@ class Health:
             )
         self.status = Status.LEFT_SITE
         raise TrajectoryError(
-            f"{message}. If this state should hold, the time step is too long: lower {self._timestep}"
+            f"{message}. If the system should be stable at this state, the time step is too long: lower "
+            f"{self._timestep}"
         )

@@ -141,9 +141,9 @@ class StagingPlan(Plan):
         if not self.fitted or self.system.statics is None or self.can_fit:
             return super().warnings()
         return [
-            "static-reference: there is too little equilibration to fit the phonon reference, so the static "
-            "Hessian and c = (1/3, 1) stand in: unbiased, but less precise. Mend: set run.equilibration to at "
-            f"least {math.ceil(_LEAST_FIT_TIME * self.period_steps)}.",
+            "static-reference: there is too little equilibration to fit the phonon reference, so the force constants "
+            "of the static lattice and default cubic coefficients are used instead. The results are unbiased, but less "
+            f"precise. Mend: set run.equilibration to at least {math.ceil(_LEAST_FIT_TIME * self.period_steps)}.",
             *super().warnings(),
         ]
 
