@@ -13,6 +13,7 @@ from support import ROOT, assert_same_bits, cli, codes, deck, write
 
 import pimdhma
 from pimdhma.driver import ledger, surrogate_fit
+from pimdhma.methods.hmc.rings import choose
 from pimdhma.methods.training import train
 from pimdhma.storage import surrogate_records
 from pimdhma.storage.reader import open_output
@@ -37,11 +38,16 @@ def with_terms(monkeypatch, degrees):
 def test_the_correction_of_gaussian_rings_has_its_closed_form(beads):
     """Beads are x = √ρ c + √(1 − ρ) e. With Δ = a x and an action that tilts by λ t c, all is Gaussian."""
     random, count, a, rho, tilt, slope = np.random.default_rng(beads), 1500, 0.6, 0.4, 0.7, 0.5
-    centre, own = random.normal(size=count), random.normal(size=(count, beads))
+    paths = random.normal(size=(count, 12, 1 + beads))  # c, and each e
+    paths[..., 1:] = rho**0.5 * paths[..., :1] + (1 - rho) ** 0.5 * paths[..., 1:]
     sent = 1 + (np.arange(count) % 3 == 0) * (beads > 1)
-    x = np.concatenate([rho**0.5 * c + (1 - rho) ** 0.5 * e[:n] for c, e, n in zip(centre, own, sent, strict=True)])
+    # Beads of low x are preferred, which only the weights can undo.
+    choices = [choose(path, -path[:, 1:], n, random) for path, n in zip(paths, sent, strict=True)]
+    centre, weights = np.array([(each.ring[0, 0], each.weight) for each in choices]).T
+    x = np.concatenate([each.ring[0, 1 + each.beads] for each in choices])
+    assert x.mean() < -0.2
     differences = np.column_stack([a * x, slope * x, 0 * x])
-    rings = Rings(np.column_stack([tilt * centre, 0 * centre]), np.repeat(np.arange(count), sent), differences)
+    rings = Rings(np.column_stack([tilt * centre, 0 * centre]), weights, np.repeat(np.arange(count), sent), differences)
     found = correction(rings, [(0, 0)], 1.0, beads)
     # q̄ = g(λ) x̄, with g = (1 + λ)(a + slope λ), where x̄ has the mean −λ t √ρ and the variance v.
     g, v = np.polynomial.Polynomial([1, 1]) * [a, slope], rho + (1 - rho) / beads

@@ -67,7 +67,7 @@ def surrogate_term(stored: records.Records, fitted: FittedReference) -> Surrogat
         stress_offset=float(model["pulay_pressure"]),
         warnings=[warning for each in notes for warning in records.text_of(each)],
     )
-    parts = [Rings(each["actions"], each["owners"], each["differences"]) for each in batches]
+    parts = [Rings(*(each[field] for field in Rings._fields)) for each in batches]
     # A ring counts only if all its calls were answered.
     parts = [part.select(np.bincount(part.owners, ~np.isfinite(part.differences).all(axis=1)) == 0) for part in parts]
     beads, parameters, beta = fitted.reference.beads, fitted.parameters, fitted.thermal.beta
@@ -81,7 +81,7 @@ def surrogate_term(stored: records.Records, fitted: FittedReference) -> Surrogat
     if report.stress_offset and parameters.strains:
         error = beta * fitted.structure.volume * float(model["pulay_error"])
         term += Estimate(("strain0",), np.zeros(1), np.full((1, 1), error))
-    squares = np.concatenate([each["force_squares"] for each in batches])
+    squares = np.concatenate([each["force_squares"] * each["weights"][each["owners"], None] for each in batches])
     missed, whole, changes, anharmonic = squares[np.isfinite(squares).all(axis=1)].T
     share = (abs(changes.mean()) + changes.std(ddof=1) / math.sqrt(len(changes))) / max(anharmonic.mean(), 1e-300)
     offset_from_fit, odd_calls = _consistency(batches, fitted)

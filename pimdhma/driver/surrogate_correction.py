@@ -27,7 +27,7 @@ from pimdhma.storage.reader import Output, open_output
 from pimdhma.storage.skeleton import Contents
 from pimdhma.storage.writer import Writer
 from pimdhma.surrogate.correction import taylor_series
-from pimdhma.surrogate.coverage import HOLE, overshoots
+from pimdhma.surrogate.coverage import HOLE, extremeness, overshoots
 
 _SHORTEST_STEP, _LONGEST_STEP = 0.02, 0.06  # in ln β; noisy forces need the longer, and exact ones gain by the shorter
 _MOVES_BETWEEN = (4, 100)
@@ -72,21 +72,26 @@ def _request(point: _Point, calls: int, batch: int, earlier_rings: int) -> Recor
         return None
     surrogate, structure = surrogate_of(stored), sampler.action.structure
 
-    def checked(ring: Chains) -> Chains:
-        moves = (ring.positions[0] / structure.root_masses).reshape(sampler.action.beads, -1, 3)
-        if overshoots(surrogate, structure, np.eye(3), moves).max() > HOLE:
+    random = np.random.default_rng([plan.settings.seed, batch])
+
+    def displacements(chains: Chains) -> Floats:
+        return (chains.positions / structure.root_masses).reshape(-1, structure.atoms, 3)
+
+    def choice(path: Chains, count: int) -> rings.Choice:
+        scores = extremeness(surrogate, structure, displacements(path)).reshape(len(path), -1)
+        found = rings.choose(path, scores, count, random)
+        if overshoots(surrogate, structure, np.eye(3), displacements(found.ring)).max() > HOLE:
             raise TrajectoryError(
                 "sampling on the surrogate reached bond lengths far outside the range that it was fitted to. It may "
                 "have found a hole (a region where the surrogate's energy is falsely low), so no true force call is "
                 "spent there. Run afresh with a larger surrogate.calls or another run.seed, or lower state.temperature"
             )
-        return ring
+        return found
 
     noise = math.inf if plan.deck.kind == "files" else float(stored[records.MODEL]["force_noise"])
     step = float(np.clip(4 * math.sqrt(noise / _FORCE_SCALE), _SHORTEST_STEP, _LONGEST_STEP))
-    random = np.random.default_rng([plan.settings.seed, batch])
-    fresh = rings.fresh_rings(sampler, tuning, groups, batch, _moves_between(point.output))
-    picked = rings.pick(sampler, tuning, map(checked, fresh), sent, step, random)
+    paths = rings.fresh_paths(sampler, tuning, groups, batch, _moves_between(point.output), len(sent))
+    picked = rings.pick(sampler, tuning, map(choice, paths, sent), step, random)
     flat = {
         "supercells": picked.supercells.reshape(-1, 3, 3),
         "positions": picked.positions.reshape(-1, structure.atoms, 3),
@@ -128,6 +133,7 @@ def _reduced(name: str, batch: Record) -> Record:
         "facts",
         "attempts",
         "actions",
+        "weights",
         "owners",
     )
     return {field: batch[field] for field in kept} | {

@@ -21,19 +21,23 @@ class Rings(NamedTuple):
     """Independent rings of the surrogate, with one or two beads of each."""
 
     actions: Floats  # (rings, parameters + pairs): Â_i and Â_ij
+    weights: Floats  # (rings,): they undo the preference with which it was chosen, and are 1 on average
     owners: Ints  # (beads,): the ring of each, in ascending order
     differences: Floats  # (beads, 1 + parameters + pairs): Δ in eV, and its derivatives
 
     def select(self, kept: np.ndarray) -> "Rings":
         """The rings for which `kept` (rings,) is true."""
         beads = kept[self.owners]
-        return Rings(self.actions[kept], np.cumsum(kept)[self.owners[beads]] - 1, self.differences[beads])
+        return Rings(
+            self.actions[kept], self.weights[kept], np.cumsum(kept)[self.owners[beads]] - 1, self.differences[beads]
+        )
 
     @staticmethod
     def joined(parts: Sequence["Rings"]) -> "Rings":
         starts = np.cumsum([0, *(len(part.actions) for part in parts)])
         return Rings(
             np.concatenate([part.actions for part in parts]),
+            np.concatenate([part.weights for part in parts]),
             np.concatenate([part.owners + start for part, start in zip(parts, starts, strict=False)]),
             np.concatenate([part.differences for part in parts]),
         )
@@ -89,7 +93,7 @@ def correction(rings: Rings, pairs: Pairs, beta: float, beads: int) -> Correctio
     firsts, is_pair = np.cumsum(sent) - sent, (sent > 1)[:, None]
     one, other = q[firsts] - offset, q[firsts + sent - 1] - offset
     means, gaps = (one + other) / 2, (one - other) ** 2
-    weights = np.exp(-(rings.actions - rings.actions.mean(axis=0)) @ powers)
+    weights = rings.weights[:, None] * np.exp(-(rings.actions - rings.actions.mean(axis=0)) @ powers)
     included = np.vstack([np.ones(len(sent)), 1 - np.eye(len(sent))])  # all, and then all but one
 
     def average(values: Floats, among: np.ndarray | bool = True) -> Floats:
@@ -107,6 +111,6 @@ def correction(rings: Rings, pairs: Pairs, beta: float, beads: int) -> Correctio
         """The jackknife takes out the bias of order 1/rings, which every covariance in these has."""
         return len(sent) * values[0] - (len(sent) - 1) * values[1:].mean(axis=0)
 
-    bead_variance = float(q[:, 0].var(ddof=1))
+    bead_variance = float(np.cov(q[:, 0], aweights=rings.weights[rings.owners]))
     of_ring = np.clip(unbiased(ring_variance)[0], bead_variance / beads, bead_variance)
     return Correction(unbiased(whole), whole[1:], unbiased(second), bead_variance**0.5, float(of_ring**0.5))

@@ -1,7 +1,8 @@
 """Picks the beads of a surrogate's rings that go to the true forces, with what turns the answers into derivatives."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,22 @@ PERIOD = 3  # rings, after which `beads_to_send` repeats
 _FIRST_ROUND, _ROUNDS_APART = 1 << 40, 1 << 20  # The random numbers of a batch are those of rounds that no run reaches.
 _STRAIN_OVER_BETA = 1 / 15  # of their steps
 _ALIKE_BEADS = 0.6  # the centroid's share of the displacements' variance
+# A bead is chosen from so many, with a chance that falls as this power of its rank. A higher power gains more in a hot
+# crystal, and loses more in a cold one, where all beads are equally informative.
+_CANDIDATES, PREFERENCE = 64, 0.5
+
+
+class Choice(NamedTuple):
+    ring: Chains
+    beads: Ints
+    weight: float  # undoes the preference: the chance of an even choice over that of this one
 
 
 class Picked(NamedTuple):
     """Each bead has a call of its own and one for each displaced parameter. Atoms are in the user's order; eV and Å."""
 
     actions: Floats  # (rings, parameters + pairs)
+    weights: Floats  # (rings,)
     owners: Ints  # (beads,)
     steps: Floats  # (beads, displaced)
     # The rest are (beads, calls, ...).
@@ -46,13 +57,39 @@ def beads_to_send(action: Action, ring_numbers: Ints) -> Ints:
     return 1 + (ring_numbers % (PERIOD if are_alike else 1) == 0)
 
 
-def fresh_rings(sampler: Sampler, tuning: Tuning, groups: Sequence[Group], batch: int, moves: int) -> Iterator[Chains]:
-    """One at a time, from chains in equilibrium that make so many `moves` before each. Each batch has its own."""
+def fresh_paths(
+    sampler: Sampler, tuning: Tuning, groups: Sequence[Group], batch: int, moves: int, count: int
+) -> Iterator[Chains]:
+    """`count` independent paths, each the successive rings of one chain, with about `_CANDIDATES` beads in all.
+
+    The chains are in equilibrium, and make so many `moves` before each path. Each batch has its own.
+    """
     rounds, groups = itertools.count(_FIRST_ROUND + batch * _ROUNDS_APART), list(groups)
+    length = math.ceil(_CANDIDATES / sampler.action.beads)
     for index in itertools.cycle(range(len(groups))):
-        for number in itertools.islice(rounds, moves):
-            groups[index] = Group(groups[index].first, sampler.move(groups[index], number, tuning.kicks).chains)
-        yield from (groups[index].chains[chain : chain + 1] for chain in range(len(groups[index].chains)))
+        first, states = groups[index].first, [groups[index].chains[:count]]
+        for number in itertools.islice(rounds, moves + length - 1):
+            states = [*states, sampler.move(Group(first, states[-1]), number, tuning.kicks).chains][-length:]
+        groups[index] = Group(first, states[-1])
+        for chain in range(len(states[-1])):
+            yield Chains.joined([state[chain : chain + 1] for state in states])
+        if not (count := count - len(states[-1])):
+            return
+
+
+def choose(path: Chains, scores: Floats, count: int, random: np.random.Generator) -> Choice:
+    """One ring of a path and `count` of its beads, more likely if one has a high score (rings, beads).
+
+    A surrogate misses most in rare, extreme configurations. Chosen evenly, a few dozen beads would often have none of those, and
+    give a biased value with a small error bar.
+    """
+    rings, beads = scores.shape
+    candidates = random.permuted(np.tile(np.arange(beads), (rings, 1)), axis=1)[:, : beads - beads % count]
+    highest = np.take_along_axis(scores, candidates, axis=1).reshape(-1, count).max(axis=1)
+    chances = (np.argsort(np.argsort(-highest, kind="stable")) + 0.5) ** -PREFERENCE
+    chosen = int(random.choice(len(chances), p=chances / chances.sum()))
+    ring = chosen // (beads // count)
+    return Choice(path[ring : ring + 1], candidates.reshape(-1, count)[chosen], chances.mean() / chances[chosen])
 
 
 def _velocities(mapping: Mapping, ring: Chains, multiples: Floats) -> list[Floats]:
@@ -82,14 +119,9 @@ def _call(action: Action, ring: Chains, velocities: list[Floats], bead: int) -> 
 
 
 def pick(
-    sampler: Sampler,
-    tuning: Tuning,
-    rings: Iterator[Chains],
-    sent: Ints,
-    step: float,
-    random: np.random.Generator,
+    sampler: Sampler, tuning: Tuning, choices: Iterable[Choice], step: float, random: np.random.Generator
 ) -> Picked:
-    """From as many of the `rings` as there are entries in `sent`, the `beads_to_send`. `step` is that in ln β."""
+    """`step` is that in ln β."""
     action, stencil, multiples = sampler.action, sampler.stencil(tuning.force_noise), tuning.first_multiples[0]
     parameters = action.setting.parameters
     estimator, displaced = (
@@ -97,11 +129,13 @@ def pick(
         displaced_parameters(parameters.pairs),
     )
     mappings: dict[tuple[int, float], Mapping] = {}
-    actions, steps, beads = [], [], []
-    for count, ring in zip(sent, rings, strict=False):
+    actions, weights, owners, steps, beads = [], [], [], [], []
+    for number, (ring, chosen, weight) in enumerate(choices):
+        weights.append(weight)
+        owners += [number] * len(chosen)
         actions.append(estimator.sample(stencil.centre(ring))[: len(parameters.derivatives) - 1, 0])
         velocities = _velocities(sampler.mapping, ring, multiples)
-        for bead in random.choice(action.beads, count, replace=False):
+        for bead in chosen:
             # A step to one side has a bias, which a random sign turns into noise that the error bar sees.
             steps.append([step * random.choice([1, -1]) * (1 if i == BETA else _STRAIN_OVER_BETA) for i in displaced])
             calls = [_call(action, ring, velocities, bead)]
@@ -114,5 +148,4 @@ def pick(
                 moved = there.at(there.basis.forward(x), x + there.centre)
                 calls.append(_call(there, moved, _velocities(mappings[index, size], moved, multiples), bead))
             beads.append([np.array(each) for each in zip(*calls, strict=True)])
-    owners = np.repeat(np.arange(len(sent)), sent)
-    return Picked(np.array(actions), owners, np.array(steps), *(np.array(each) for each in zip(*beads, strict=True)))
+    return Picked(*map(np.array, (actions, weights, owners, steps, *zip(*beads, strict=True))))
