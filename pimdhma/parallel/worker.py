@@ -107,10 +107,11 @@ class LocalWorker:
     def interrupt(self) -> None:
         self._process.send_signal(signal.SIGTERM)
 
-    def close(self) -> None:
+    def close(self, grace: float = 2) -> None:
+        """An idle process gets so many seconds to end by itself."""
         self._connection.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(0 if self._busy else 2)
+            self._process.wait(0 if self._busy else grace)
         self._process.kill()
         self._process.wait()
         if self._scratch:

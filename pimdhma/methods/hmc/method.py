@@ -21,7 +21,8 @@ from pimdhma.models.base import Model
 from pimdhma.sampling.layout import Layout, Status
 from pimdhma.sampling.state import Stage, Tuning
 
-_PIECE_SECONDS = 0.2
+# A stop waits for the end of a piece. So does the faster of two cores, whose lead averages out in a longer one.
+_PIECE_SECONDS, _SHARED_PIECE_SECONDS = 0.2, 0.8
 _FIRST_ROOM = 4096  # samples; under a target, the file grows fourfold each time that it is full
 _NO_END = 1 << 60
 
@@ -105,7 +106,8 @@ class PhononHmc(Method):
             sink(name, columns, produced // self._plan.tracks[name].every)
         self._now = after
         if not self._plan.costly:  # A stop would waste the calls of a longer piece.
-            self._piece = max(1, min(4 * self._piece, int(rounds * _PIECE_SECONDS / (time.monotonic() - began))))
+            seconds = _SHARED_PIECE_SECONDS if self._workers.are_helping else _PIECE_SECONDS
+            self._piece = max(1, min(4 * self._piece, int(rounds * seconds / (time.monotonic() - began))))
 
     def flush(self, sink: Sink) -> None:
         """Every piece hands over its own samples."""

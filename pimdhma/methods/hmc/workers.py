@@ -37,7 +37,11 @@ class ChainWorkers:
     def close(self) -> None:
         for worker in self._starting + self._ready:
             with contextlib.suppress(OSError):
-                worker.close()
+                worker.close(grace=0)  # It holds nothing that needs an orderly end.
+
+    @property
+    def are_helping(self) -> bool:
+        return bool(self._ready)
 
     def each(self, work: Work[_Result], shared: Any, groups: Sequence[Group]) -> list[_Result]:
         for worker in [worker for worker in self._starting if worker.ready()]:
