@@ -3,12 +3,15 @@ VENV ?= .venv
 
 .PHONY: demo test lint
 
+# The paper's method on its two model systems, and then silicon from 0 to 1200 K through the surrogate.
 demo: $(VENV)/.program
 	mkdir -p results
 	$(VENV)/bin/pimdhma run inputs/oscillator.toml -o results/oscillator.h5
 	$(VENV)/bin/pimdhma exact inputs/oscillator.toml
 	$(VENV)/bin/pimdhma run inputs/crystal.toml -o results/crystal.h5
-	$(VENV)/bin/pimdhma run inputs/converged.toml -o results/converged.h5
+	$(VENV)/bin/pimdhma run inputs/materials/silicon-surrogate.toml -o results/silicon > results/silicon.txt
+	$(VENV)/bin/pimdhma table results/silicon --bulk --molar --temperatures 0:1200:100 --plot results/silicon.png
+	@echo "That table is for silicon, and its plot is results/silicon.png."
 
 test: $(VENV)/.tests
 	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
@@ -20,7 +23,8 @@ lint: $(VENV)/.tests
 
 $(VENV)/.program: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet -e .
+	$(VENV)/bin/pip install --quiet -e ".[lammps]"
+	$(VENV)/bin/python -m compileall -q pimdhma
 	touch $@
 
 $(VENV)/.tests: $(VENV)/.program
