@@ -15,7 +15,8 @@ from pimdhma.common.units import GIGAPASCAL, KELVIN
 from pimdhma.curves.amounts import Amount
 from pimdhma.curves.comparison import Comparison
 from pimdhma.curves.crossings import Phases
-from pimdhma.curves.series import Units
+from pimdhma.curves.series import Measured, Series, Units
+from pimdhma.curves.spectrum import Spectrum
 from pimdhma.curves.surface import Surface
 from pimdhma.curves.table import Curves
 from pimdhma.report.comparison_tables import comparison_table
@@ -60,6 +61,30 @@ def test_errors_include_the_freedom_between_distant_points():
     for name in NAMES:
         assert abs(found[name].mean[1] - truth[name]) < 3 * found[name].error[1]
     assert found["heat_capacity_p"].error[1] > 10 * found["heat_capacity_p"].error[[0, 2]].max()
+
+
+def test_a_real_bend_in_the_points_is_not_smoothed_away():
+    """Stillinger-Weber silicon's α falls above 600 K. The values are a long run's, and the errors those of 400 calls."""
+    names = ("free_energy", "energy", "heat_capacity_p", "volume", "thermal_expansion", "bulk_modulus")
+    temperatures = KELVIN * np.array([100, 300, 600, 900, 1200])
+    values = [
+        [-4.2685997, -4.2639791, 0.72464, 20.103393, 0.013276, 0.629440],
+        [-4.2918588, -4.2361199, 2.24910, 20.122630, 0.088782, 0.626630],
+        [-4.3724838, -4.1687355, 2.82232, 20.176846, 0.109079, 0.618232],
+        [-4.4905376, -4.0930731, 3.00665, 20.231631, 0.099748, 0.606323],
+        [-4.6349212, -4.0138808, 3.11598, 20.280852, 0.088864, 0.594172],
+    ]
+    errors = np.outer([1, 1.7, 3, 5, 7], [6e-6, 7e-6, 4e-4, 7e-5, 2e-4, 7e-5])
+    points = [
+        Measured(temperature, 0.0, Estimate((*names, "heat_capacity"), np.r_[row, row[2]], np.diag([*error, 0])))
+        for temperature, row, error in zip(temperatures, values, errors, strict=True)
+    ]
+    modes = [[0.0669, 0.0512, 0.0382, 0.0287, 0.0187], [1.299, 0.404, 0.188, 0.562, 0.5], [1.1, 0.32, 0.13, 0.2, -0.02]]
+    spectrum = replace(Spectrum.of_modes(*np.array(modes), False), free=1 / 64, offset=-19.7014)
+    found = Surface(Series(points, spectrum, 64, Units(True))).properties(temperatures, np.zeros(5))
+    for name in ("thermal_expansion", "bulk_modulus"):
+        biases = (found[name].mean - [each.properties[name] for each in points]) / found[name].error
+        assert abs(biases).max() < 0.7, (name, biases)  # The bias is then under half of the stated variance.
 
 
 def test_a_singular_covariance_does_not_pin_the_curve():

@@ -19,7 +19,8 @@ _HYPERPARAMETERS = {
     "shift": Hyperparameter(0.02, 1.5, 0.5),  # of a frequency, over itself
     "gruneisen": Hyperparameter(0.2, 1.2, 6.0),  # the slope of that shift in the compression
     "anharmonicity": Hyperparameter(0.02, 1.5, 1.0),  # its free energy over the phonons' energy, at the hottest point
-    "decay": Hyperparameter(0.2, 0.5, 0.6),  # from each degree in that energy to the next
+    # From each degree in that energy to the next. A faster decay would smooth away a term that heat switches on.
+    "decay": Hyperparameter(0.4, 0.3, 0.7),
     "thermal rate": Hyperparameter(5.0, 0.6, 25.0),  # at which compression changes those terms
     "static rate": Hyperparameter(2.0, 0.6, 15.0),  # likewise, for the equation of state
     "size": Hyperparameter(0.1, 1.2, 3.0),  # see `observations.size_slack`
