@@ -91,6 +91,13 @@ def print_crystal(name: str, reference: dict, entries: Sequence[Entry]) -> None:
         for each in compared[len(peers) :]:
             rows.append([f"{each.method} over the best peer", each.calls, "", *digits(rms(each.misses) / best), ""])
     print_table(["Method", "Calls", "Seeds", *LABELS, "CPU seconds"], rows)
+    rows = []
+    for each in compared:
+        if each.method.startswith("pimdhma"):
+            apart = abs(each.misses) / np.hypot(each.noise, as_array(reference["noise"]))
+            shares = [(apart < bars).mean(axis=(0, 2)) for bars in (1, 2)]
+            rows.append([each.method, apart[:, 0].size, *map("{:.0%}; {:.0%}".format, *shares)])
+    print_table(["Within one error bar; two", "Values", *LABELS], rows)
     for column in (0, -1):
         values = [f"{each:.6g}" for each in as_array(reference["values"])[:, column]]
         rows = [["The reference's value", *values], ["Its noise", *digits(as_array(reference["noise"])[:, column])]]
