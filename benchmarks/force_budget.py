@@ -19,6 +19,8 @@ from force_budget_report import report
 from peers import installed, own_runs, phonopy_qha, polymlp, python_sscha
 from peers.crystals import CRYSTALS, Crystal, TrueForces
 
+import pimdhma
+
 PEERS = {"phonopy": phonopy_qha, "python-sscha": python_sscha, "pypolymlp": polymlp}
 CODES = ("reference", *PEERS, "pimdhma")
 
@@ -72,7 +74,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER")
     parser.add_argument("--crystals", nargs="+", choices=CRYSTALS, default=list(CRYSTALS))
     parser.add_argument("--codes", nargs="+", choices=CODES, default=CODES)
-    parser.add_argument("--budgets", nargs="+", type=int, default=[100, 400, 1600])
+    parser.add_argument("--budgets", nargs="+", type=int, default=[100, 200, 400, 1600])
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--report", action="store_true", help="run nothing, and report what FOLDER holds")
     parser.add_argument("--plot", type=Path, help="the figure's file; by default, peers.png in FOLDER")
@@ -83,7 +85,10 @@ def main() -> None:
             print(f"Skipping {code}, since {' and '.join(missing)} is not installed.")
             continue
         for name, budget, seed in itertools.product(options.crystals, options.budgets, options.seeds):
-            run(folder, name, code, budget, seed)
+            try:
+                run(folder, name, code, budget, seed)
+            except pimdhma.InputError as error:  # It refuses a budget that is too small.
+                print(f"Skipping {code} for {name}: {error}")
     report(folder, options.crystals, options.plot or folder / "peers.png")
 
 

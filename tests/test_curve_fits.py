@@ -64,7 +64,7 @@ def test_errors_include_the_freedom_between_distant_points():
 
 
 def test_a_real_bend_in_the_points_is_not_smoothed_away():
-    """Stillinger-Weber silicon's α falls above 600 K. The values are a long run's, and the errors those of 400 calls."""
+    """Stillinger-Weber silicon's α falls above 600 K. These are a long run's values, with a short run's errors."""
     names = ("free_energy", "energy", "heat_capacity_p", "volume", "thermal_expansion", "bulk_modulus")
     temperatures = KELVIN * np.array([100, 300, 600, 900, 1200])
     values = [

@@ -80,8 +80,8 @@ def fresh_paths(
 def choose(path: Chains, scores: Floats, count: int, random: np.random.Generator) -> Choice:
     """One ring of a path and `count` of its beads, more likely if one has a high score (rings, beads).
 
-    A surrogate misses most in rare, extreme configurations. Chosen evenly, a few dozen beads would often have none of those, and
-    give a biased value with a small error bar.
+    A surrogate misses most in rare, extreme configurations. Chosen evenly, a few dozen beads would often have none of
+    those, and give a biased value with a small error bar.
     """
     rings, beads = scores.shape
     candidates = random.permuted(np.tile(np.arange(beads), (rings, 1)), axis=1)[:, : beads - beads % count]
