@@ -34,6 +34,11 @@ def test_terms_on_the_same_samples_keep_their_correlation_and_pools_shrink_it():
     )
 
 
+def test_an_error_beyond_the_value_does_not_make_its_inverse_precise():
+    inverse = Estimate(("x",), np.array([30.0]), np.array([[900.0]])).through(lambda known: {"y": 1 / known["x"]})
+    assert inverse.errors[0] == pytest.approx(900 / 30**2, rel=0.02)
+
+
 def test_blocks_merge_in_order_of_time():
     sums = blocks.empty(1)
     for number in range(200):

@@ -13,6 +13,7 @@ from pimdhma.analysis.chains import ChainSeries
 from pimdhma.common.arrays import Floats
 
 _LEAST_STEP = 1e-7
+_MOST_STEP = 0.1  # of the value. A step across zero would give 1/x a slope that is far too small.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ class Estimate:
         slopes = np.zeros((len(found), len(values)))
         for column, (name, value) in enumerate(values.items()):
             if errors[column] != 0 and math.isfinite(value):
-                step = np.fmax(errors[column], _LEAST_STEP * (abs(value) + 1))
+                step = np.fmax(np.minimum(errors[column], _MOST_STEP * abs(value)), _LEAST_STEP * (abs(value) + 1))
                 more, less = (function(values | {name: value + sign * step}) for sign in (1, -1))
                 slopes[:, column] = [(more[each] - less[each]) / (2 * step) for each in found]
         deviations = None if self.deviations is None else np.tensordot(slopes, self.deviations, 1)
