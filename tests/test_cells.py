@@ -124,7 +124,8 @@ def test_a_tiny_supercell_warns_and_so_does_its_size_correction():
     assert "model.cells = 3" in pimdhma.check(keys)["warnings"][0]
     assert "small-supercell" in codes(pimdhma.run(keys, "a.h5"))
     (large,) = [each for each in pimdhma.analyze("a.h5", bulk=True)["warnings"] if each.startswith("bulk-large")]
-    assert "C_V by +0.6" in large and "B by" not in large
+    before, after = map(float, re.search(r"C_V from (\S+) to ([\d.]+)", large).groups())
+    assert 0.6 <= after - before < 0.7 and "B from" not in large
 
 
 @pytest.mark.parametrize("temperature", [0.03, 0.6])

@@ -272,9 +272,12 @@ class Rippled(solids.Metal):
         return energy + 0.012 * np.cos(phases).sum(axis=(1, 2, 3)), gradient - 0.096 * np.sin(phases) * d / r
 
 
-def test_a_surrogate_that_is_too_poor_says_so():
+def test_a_surrogate_that_is_too_poor_says_so(caplog):
     cell, _ = solids.copper()
-    found = pimdhma.run(QUICK, "a.h5", atoms=cell, calculator=Rippled(cell.repeat(2), 3.0))
+    keys = QUICK | {"properties.expansion": True}
+    found = pimdhma.run(keys, "a.h5", atoms=cell, calculator=Rippled(cell.repeat(2), 3.0))
+    assert "That is a poor fit" in caplog.text
+    assert any(each.startswith("rough-harmonic") and "surrogate alone" in each for each in found["warnings"])
     assert any(each.startswith("poor-surrogate") and "misses the forces" in each for each in found["warnings"])
 
 

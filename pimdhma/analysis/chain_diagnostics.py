@@ -23,6 +23,7 @@ _MOST_SIZE_SHARES = dict.fromkeys(MODULI, 0.05) | {
 _MOST_SIZE_SHARES |= dict.fromkeys(("bulk_modulus_adiabatic", "shear_modulus", "youngs_modulus"), 0.2)
 _MOST_PAIR_STRETCH = 0.1
 _MOST_ROUGHNESS = 0.01
+_MOST_HARMONIC_RESIDUAL = 0.045  # of a surrogate's forces. The quasi-harmonic B needs its fourth derivatives.
 _QUADRATURE_GAIN = 5  # The seven nodes' error is at most this much smaller than that of the three.
 
 
@@ -103,9 +104,9 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
     values = {name: each.mean for name, each in best.items()}
     if large := _large_size_corrections(run, found.size_correction, values):
         yield (
-            f"bulk-large: the size correction changes {' and '.join(large[:4])}. That is far more than expected for a "
-            "supercell of adequate size, so the values cannot be trusted either with the correction or without it. "
-            "Mend: raise model.cells."
+            f"bulk-large: the size correction changes {' and '.join(large[:4])}, in the units of results for one "
+            "atom. That is far more than expected for a supercell of adequate size, so the values cannot be trusted "
+            "either with the correction or without it. Mend: raise model.cells."
         )
     yield from _cell_warnings(run, found, values)
     yield from found.term_warnings
@@ -120,12 +121,25 @@ def chain_warnings(run: Run, found: ChainReport) -> Iterator[str]:
             "sites-not-discarded: this output is from an older version, so its displacement tensors include the "
             "discarded steps, although the other values do not. Mend: run afresh, if you need the tensors."
         )
-    if found.harmonic_roughness > _MOST_ROUGHNESS and found.harmonic.keys() & MODULI:
-        yield (
-            f"rough-harmonic: the quasi-harmonic B and volumetric alpha change by about {found.harmonic_roughness:.0%} "
-            "with the size of their finite-difference step. This affects only the quasi-harmonic column, and not the "
-            f"sampled values. Mend: {smooth_force_constants(run.deck)}."
+    if found.harmonic.keys() & MODULI:
+        yield from _rough_harmonic(run, found)
+
+
+def _rough_harmonic(run: Run, found: ChainReport) -> Iterator[str]:
+    if found.surrogate and found.surrogate.force_residual > _MOST_HARMONIC_RESIDUAL:
+        fault = (
+            f"come from the surrogate alone, which misses the forces by {found.surrogate.force_residual:.0%}, so they "
+            "can be off by tens of percent"
         )
+    elif found.harmonic_roughness > _MOST_ROUGHNESS:
+        fault = f"change by about {found.harmonic_roughness:.0%} with the size of their finite-difference step"
+    else:
+        return
+    mend = "take the quasi-harmonic values from phonopy" if found.surrogate else smooth_force_constants(run.deck)
+    yield (
+        f"rough-harmonic: the quasi-harmonic B and volumetric alpha {fault}. This affects only the quasi-harmonic "
+        f"column, and not the sampled values. Mend: {mend}."
+    )
 
 
 def _large_size_corrections(run: Run, changes: Mapping[str, float], values: Mapping[str, float]) -> list[str]:
@@ -157,8 +171,9 @@ def _large_size_corrections(run: Run, changes: Mapping[str, float], values: Mapp
         if kind not in limits and kind not in _MOST_SIZE_SHARES:
             continue
         limit = limits.get(kind, 0.0) / (found.size if run.deck.physical else 1)
-        if abs(change) > max(limit, _MOST_SIZE_SHARES.get(kind, 0.0) * abs(values[name] - change)):
-            large.append(f"{found.in_words} by {change:+.2g} to {values[name]:.4g}")
+        before, error = values[name] - change, run.most_precise(name).error
+        if abs(change) > max(limit, _MOST_SIZE_SHARES.get(kind, 0.0) * abs(before), error):
+            large.append(f"{found.in_words} from {before:.4g} to {values[name]:.4g}")
     return large
 
 

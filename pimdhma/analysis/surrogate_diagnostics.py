@@ -7,9 +7,10 @@ from pimdhma.analysis.run import ChainReport, Run, SurrogateReport
 from pimdhma.common import units
 from pimdhma.common.messages import job_list
 from pimdhma.deck.catalog import quantity
+from pimdhma.deck.mends import POOR_SURROGATE
 from pimdhma.surrogate.correction import SOUND_RINGS
 
-_MOST_RESIDUAL = 0.1
+MOST_RESIDUAL = 0.1
 _MOST_SCATTER = 0.7  # of a ring's log weight, at which the rings are worth 60% of their number
 _MOST_BATCH_GAP = 7.0
 _MOST_OFFSET = 25.0  # Sound runs reach 6.
@@ -38,8 +39,8 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
     if not surrogate.rings:
         yield (
             "uncorrected: these values come from the surrogate (the fitted potential) alone. They are not yet "
-            "corrected to the true forces, and their error bars leave out that difference. Mend: run the same command "
-            "again."
+            "corrected to the true forces, and their error bars leave out that difference. Mend: finish the run, "
+            "by giving its `pimdhma run` command again."
         )
         return
     errors = {name: max(each.error, each.resolution) for name in surrogate.errors if (each := run.most_precise(name))}
@@ -52,24 +53,22 @@ def surrogate_warnings(run: Run, report: ChainReport, surrogate: SurrogateReport
         )
     yield from _inconsistent_calls(surrogate)
     signs = []
-    if surrogate.force_residual > _MOST_RESIDUAL:
+    if surrogate.force_residual > MOST_RESIDUAL:
         signs.append(f"it misses the forces by {surrogate.force_residual:.0%}")
     if surrogate.ring_scatter > _MOST_SCATTER:
         signs.append(
-            f"the reweighting is so uneven that the calls count for only {math.exp(-(surrogate.ring_scatter**2)):.0%} "
-            "of their number"
+            f"only {math.exp(-(surrogate.ring_scatter**2)):.0%} of its configurations are typical of the true forces"
         )
     # Each order is smaller than the last by about the scatter.
     if large := [
         name for name, error in errors.items() if abs(surrogate.second_order[name]) * surrogate.ring_scatter > error
     ]:
-        signs.append(f"the second-order term of the correction is large for {_symbols(large)}")
+        signs.append(f"what the correction leaves out may exceed the error bar of {_symbols(large)}")
     if signs:
         yield (
             "poor-surrogate: the surrogate is too far from the true forces for its correction to be trusted: "
             f"{', and '.join(signs)}. Rare configurations then have a large effect, so the error bars may be too "
-            "small. Mend: run afresh with fewer atoms, a narrower sweep or a larger surrogate.calls, or without "
-            "[surrogate]."
+            f"small. Mend: {POOR_SURROGATE}."
         )
     beads = report.bead_correction
     if large := [name for name, error in errors.items() if surrogate.bead_share * abs(beads[name]) > error]:

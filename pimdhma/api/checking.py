@@ -101,7 +101,7 @@ def _check_sweep(sweep: Sweep) -> dict[str, Any]:
         )
     if messages:
         raise InputError(*messages)
-    shared = _cell_facts(plan.system.structure, plan.deck.physical)
+    shared = _cell_facts(plan.system.structure, plan.deck.physical) | {"atoms": plan.system.structure.atoms}
     shared = {name: value for name, value in shared.items() if all(each.get(name) == value for each in needs.values())}
     totals = {"points": len(tasks), "tasks": tasks, "memory_bytes": round(memory), **totals}
     return shared | totals | _budget([point.deck for point in sweep.points]) | {"warnings": warnings}

@@ -79,7 +79,8 @@ def output_files(outputs: PathLike | Iterable[PathLike]) -> list[Path]:
     for path in map(Path, [outputs] if isinstance(outputs, str | os.PathLike) else outputs):
         found = sorted(each for each in path.glob("*.h5") if not each.name.startswith(".")) if path.is_dir() else [path]
         if not found:
-            raise InputError(f"the folder {path} holds no .h5 file")
+            why = ", because its run has not sampled yet; go on with `pimdhma run`" * any(path.glob("*.calls"))
+            raise InputError(f"the folder {path} holds no .h5 file{why}")
         files += found
     if not files:
         raise InputError("there is no output to analyze")

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from pimdhma.analysis.surrogate_diagnostics import MOST_RESIDUAL
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import log, plural
+from pimdhma.deck.mends import POOR_SURROGATE
 from pimdhma.driver.budget import state_of, training_budget
 from pimdhma.driver.ledger import Ledger
 from pimdhma.methods.hmc.plan import HmcPlan
@@ -107,5 +109,10 @@ def fit(ledger: Ledger, plans: Mapping[str, HmcPlan], structure: Structure, seed
         f"Fitted the surrogate to {plural(len(found.calls.energies), 'true force call')}. On calls that were left out "
         f"of the fit as a test, it misses the forces by {100 * found.surrogate.force_residual:.2g}%."
     )
+    if found.surrogate.force_residual > MOST_RESIDUAL:
+        log.warning(
+            "That is a poor fit, so some points are likely to get the warning poor-surrogate. You may prefer to stop "
+            f"before the rest of the calls are spent. Mend: {POOR_SURROGATE}."
+        )
     for warning in found.warnings:
         log.warning(f"Warning: {warning}")

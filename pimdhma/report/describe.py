@@ -57,14 +57,16 @@ def describe_check(found: dict[str, Any]) -> str:
     """The resolved deck or a sweep's tasks, and the needs as comments, so that a deck stays a deck."""
     lines = [found["deck"]] if "deck" in found else []
     for index, task in enumerate(found.get("tasks", ())):
-        lines.append(
-            f"task {index}: {task['file']}, {task['beads'] or 'auto'} beads{' to begin with' * task['chooses_beads']}"
-        )
+        beads = f"{task['beads']} beads{' to begin with' * task['chooses_beads']}"
+        lines.append(f"task {index}: {task['file']}, {beads if task['beads'] else 'the run will choose the beads'}")
     compositions = {str(task.get("composition")): task for task in found.get("tasks", ()) if "composition" not in found}
     lines += [f"# unit cell: {line}" for task in compositions.values() for line in describe_cell(task)[:1]]
     lines += [f"# unit cell: {line}" for line in describe_cell(found)]
     if "cells" in found:
         lines.append(f"# supercell: {describe_cells(found['cells'])} cells")
+    if "supercell_edges" in found:
+        edges = ", ".join(f"{length:.4g}" for length in found["supercell_edges"])
+        lines.append(f"# edges of the supercell: {edges}{' A' * (found['cell_units'] == 'physical')}")
     for name, label in _NEEDS.items():
         if found.get(name):
             lines.append(f"# {label}: {format_bytes(found[name]) if name.endswith('bytes') else found[name]}")

@@ -108,7 +108,12 @@ def _draw(stroke: _Stroke, axes: dict[str, Any], colour: str) -> bool:
             (at, factor * each[name], factor * each.on([name]).errors[0]) for at, each in points if name in each.names
         ]
         if found:
-            axis.errorbar(*zip(*found, strict=True), ls="", marker="o", capsize=2, color=colour)
+            at, means, errors = np.transpose(found)
+            # The error bar of one poor point must not set the scale.
+            limits = axis.dataLim.frozen()
+            axis.errorbar(at, means, errors, ls="", marker="o", capsize=2, color=colour)
+            axis.dataLim.set(limits)
+            axis.update_datalim(np.column_stack([at, means]))
     return bool(harmonic)
 
 

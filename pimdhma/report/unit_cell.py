@@ -29,6 +29,7 @@ def cell_facts(structure: Structure, physical: bool) -> dict[str, Any]:
         "space_group": _space_group(unit),
         "site_arrays": sorted(structure.site_arrays),
         "cells": supercell_rows(structure),
+        "supercell_edges": np.linalg.norm(structure.supercell, axis=1).tolist(),
         "cell_units": "physical" if physical else "reduced",
     }
 
