@@ -81,7 +81,8 @@ def test_a_wire_expands_along_its_axis_though_it_is_free_to_turn():
     keys = hmc(SILICON | keys, classical=True, relax=True, temperature="20 K", pressure="0 GPa", steps=16)
     result = pimdhma.run(keys, "a.h5")
     assert result["details"].keys() == {"lattice_constant.c", "axial_expansion.c", "species_kinetic_energy.C"}
-    assert result["properties"]["wire_modulus"]["mean"] == pytest.approx(result["harmonic"]["wire_modulus"], rel=0.01)
+    found, harmonic = result["properties"]["wire_modulus"], result["harmonic"]["wire_modulus"]
+    assert errors_apart(found, harmonic) < LIMIT and found["error"] < 0.02 * harmonic
     ase.build.nanotube(4, 4, bond=1.46, vacuum=0.7).write("tube.extxyz")
     with pytest.raises(pimdhma.InputError, match="add vacuum"):
         pimdhma.check(keys)

@@ -237,7 +237,7 @@ def test_a_poor_surrogate_is_corrected_in_the_shears(monkeypatch):
     keys = deck(cells=2, temperature="300 K", classical=True, elastic=True, steps=128, chains=16, seed=1)
     direct = pimdhma.run(keys, "direct.h5", atoms=cell, calculator=calculator)
     monkeypatch.setattr(surrogate_fit, "train", functools.partial(train, degrees=Degrees(2, 0)))
-    result = pimdhma.run(keys | {"surrogate.calls": 400}, "a.h5", atoms=cell, calculator=calculator)
+    result = pimdhma.run(keys | {"surrogate.calls": 1200}, "a.h5", atoms=cell, calculator=calculator)
     for name in ("elastic.c11", "elastic.c12", "elastic.c44"):
         found, expected = result["details"][name], direct["details"][name]
         assert errors_apart(found, expected["mean"], expected["error"]) < LIMIT

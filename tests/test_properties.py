@@ -15,7 +15,10 @@ from scipy import constants
 from support import alloy, cli, cli_json, codes, crystal, deck, errors_apart, hmc, plan_of, write
 
 import pimdhma
+from pimdhma.analysis.fitted_reference import FittedReference
+from pimdhma.analysis.size_term import size_term
 from pimdhma.harmonic import mesh
+from pimdhma.storage.reader import open_output
 
 LIMIT = 3.7
 KILOJOULES = constants.electron_volt * constants.Avogadro / 1e3  # in a mole of eV
@@ -208,7 +211,9 @@ def test_export_gives_phonopy_our_phonons_and_ase_our_structure():
     assert heat_capacity[0] / 4 == pytest.approx(written["harmonic_heat_capacity"], abs=1e-5)
     # The size correction interpolates as phonopy does.
     dense = thermal_properties(phonon, [600.0], [16, 16, 10])[1][0] / 4 - heat_capacity[0] / 4 - 1.5 / 72
-    assert pimdhma.analyze("a.h5", bulk=True)["size_correction"]["heat_capacity"] == pytest.approx(dense, abs=2e-4)
+    with open_output(Path("a.h5")) as output:  # The result's own correction includes a change of the cell.
+        in_a_fixed_cell = -size_term(output, FittedReference(output)).estimate["beta_beta"] / 72
+    assert in_a_fixed_cell == pytest.approx(dense, abs=2e-5)
 
     molar = cli_json("analyze", "a.h5", "--molar")
     assert molar["molar"]["atoms"] == 2 and molar["units"]["heat_capacity_p"] == "J/K/mol"
