@@ -180,7 +180,7 @@ def _block_map(structure: Structure, operation: _Operation) -> tuple[Ints, Float
     targets = ((structure.cell_number(moved) * len(images) + images[:, None]) * len(images) + images).ravel()
     sources = np.empty_like(targets)
     sources[targets] = np.arange(len(targets))
-    return sources, np.kron(cartesian.T, cartesian.T)
+    return sources, np.kron(cartesian.T, cartesian.T).astype(float)
 
 
 def _keeps_moments(structure: Structure, rotation: Floats) -> bool:
