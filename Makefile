@@ -13,8 +13,9 @@ demo: $(VENV)/.program
 	$(VENV)/bin/pimdhma table results/silicon --bulk --molar --temperatures 0:1200:100 --plot results/silicon.png
 	@echo "That table is for silicon, and its plot is results/silicon.png."
 
+# Three processes keep two cores busy, because many tests wait for a child process.
 test: $(VENV)/.tests
-	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(VENV)/bin/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.tests
 	$(VENV)/bin/ruff check .

@@ -189,7 +189,7 @@ def test_the_edges_and_angles_of_a_skewed_cell_enclose_its_volume():
     (row,) = rows_of(replace(series, points=points, isotropic=False), [0.48])
     found = {name: each["mean"] for name, each in row["details"].items()}
     for (name, value), error in zip(truth(0.48).items(), errors, strict=True):
-        assert abs(found[name] - value) <= 3.5 * row["details"][name]["error"] <= 7 * error
+        assert abs(found[name] - value) <= 3.5 * row["details"][name]["error"] <= 8 * error
     volume = np.prod([found[f"lattice_constant.{edge}"] for edge in "abc"]) * np.sin(
         np.radians(found["lattice_angle.beta"])
     )

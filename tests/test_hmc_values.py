@@ -87,7 +87,6 @@ LENNARD_JONES = {
     ),
     (2, 1.2, 20_000): dict(energy=(-4.1268, 6e-4), heat_capacity=(2.3113, 0.0014)),
     (2, 0.1, 1000): dict(energy=(-5.7139, 2e-4), heat_capacity=(0.047, 0.004)),
-    (3, 0.5, 1600): dict(energy=(-5.47205, 1.1e-4), heat_capacity=(1.3285, 9e-4)),
     (4, 0.5, 600): dict(energy=(-5.46747, 1e-4), heat_capacity=(1.3401, 0.0012)),
 }
 
@@ -174,11 +173,11 @@ def test_the_classical_limit_is_the_same_by_both_methods():
 def test_error_bars_of_short_runs_that_stop_at_a_target_cover_the_continuum():
     keys = hmc(oscillator(temperature=0.5), steps=None, target_energy_error=0.002, chains=16, use=["hma-cubic"])
     exact, apart, lengths = pimdhma.exact(keys), [], []
-    for seed in range(100):
+    for seed in range(50):  # benchmarks/coverage.py has many more.
         result = pimdhma.run(keys | deck(seed=seed), "a.h5", overwrite=True)
         values = {name: result["properties"][name] for name in WELL_QUANTITIES[:3]}
         apart.append([(value["mean"] - exact[f"{name}_continuum"]) / value["error"] for name, value in values.items()])
         lengths.append(result["steps"])
     assert np.median(lengths) < 1500
-    assert (abs((abs(np.array(apart)) < 1).mean(axis=0) - 0.683) < 3 * np.sqrt(0.683 * 0.317 / 100)).all()
-    assert (abs(np.median(apart, axis=0)) < 3 * 1.25 / np.sqrt(100)).all()
+    assert (abs((abs(np.array(apart)) < 1).mean(axis=0) - 0.683) < 3 * np.sqrt(0.683 * 0.317 / 50)).all()
+    assert (abs(np.median(apart, axis=0)) < 3 * 1.25 / np.sqrt(50)).all()

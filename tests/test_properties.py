@@ -260,8 +260,9 @@ def test_the_size_correction_restores_the_cube_law():
 def test_sweeps_pools_limits_tables_and_plots_carry_every_property():
     keys = hmc(
         CRYSTALS["cubic"],
-        steps=200,
+        steps=64,
         chains=8,
+        beads=2,
         pressure=1.0,
         free_energy=True,
         use=["hma-cubic"],
@@ -272,7 +273,8 @@ def test_sweeps_pools_limits_tables_and_plots_carry_every_property():
     points = cli_json("run", "deck.toml")
     names = {"volume", "bulk_modulus", "thermal_expansion", "heat_capacity_p", "free_energy", "entropy", "gibbs_energy"}
     assert len(points) == 4 and all(names < point["properties"].keys() and point["replicas"] == 2 for point in points)
-    singles = [pimdhma.analyze(path) for path in sorted(Path("deck").glob("cells=2x2x2_temperature=0.4*"))]
+    replicas = sorted(map(str, Path("deck").glob("cells=2x2x2_temperature=0.4*")))
+    singles = [pimdhma.analyze(path) for path in replicas]
     assert value_of(points[0], "gibbs_energy")[0] == pytest.approx(
         np.mean([value_of(each, "gibbs_energy")[0] for each in singles])
     )
@@ -281,8 +283,8 @@ def test_sweeps_pools_limits_tables_and_plots_carry_every_property():
     for name in (*names, "lattice_constant.a"):
         small, large = (value_of(point, name)[0] for point in points[:2])
         assert value_of(limit, name)[0] == pytest.approx((108 * large - 32 * small) / 76)
-    rows = list(csv.DictReader(io.StringIO(cli("analyze", "deck", "--csv", "--bulk").stdout)))
-    assert float(rows[3]["thermal_expansion.error"]) > 0 < float(rows[3]["thermal_expansion.harmonic"])
+    rows = list(csv.DictReader(io.StringIO(cli("analyze", *replicas, "--csv", "--bulk").stdout)))
+    assert float(rows[0]["thermal_expansion.error"]) > 0 < float(rows[0]["thermal_expansion.harmonic"])
     assert float(rows[0]["volume"]) - float(rows[0]["volume.size_correction"]) == pytest.approx(
         value_of(points[0], "volume")[0]
     )

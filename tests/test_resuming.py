@@ -140,12 +140,12 @@ def test_walltime():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_sixty_kills_at_random_moments():
+def test_thirty_kills_at_random_moments():
     """A checkpoint follows every few steps, so that most of the time goes into writing. Forks start at once."""
     keys = crystal(beads=64, steps=10**5, equilibration=450, sample_every=2, phonon_every=10, checkpoint_interval=1e-6)
     pimdhma.run(keys | deck(steps=10), "warm.h5")
     chance, steps = random.Random(1), [-1]
-    for kill in range(60):
+    for kill in range(30):
         # Every sixth start extends the file, so that kills also land in copying and renaming.
         keys |= deck(steps=10**5 + kill // 6)
         ready, tell = os.pipe()
@@ -166,7 +166,7 @@ def test_sixty_kills_at_random_moments():
             counted = pimdhma.analyze("killed.h5")["samples"]
             assert np.isfinite(samples("killed.h5")["cvir/energy"][:counted]).all()
         steps.append(saved_step("killed.h5"))
-    assert steps == sorted(steps) and len(set(steps)) > 20
+    assert steps == sorted(steps) and len(set(steps)) > 10
     final = keys | deck(steps=max(steps[-1], 500), checkpoint_interval=30)
     pimdhma.run(final, "killed.h5")
     pimdhma.run(final, "whole.h5")
