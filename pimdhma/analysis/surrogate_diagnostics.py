@@ -7,13 +7,16 @@ from pimdhma.analysis.run import ChainReport, Run, SurrogateReport
 from pimdhma.common import units
 from pimdhma.common.messages import job_list
 from pimdhma.deck.catalog import quantity
-from pimdhma.deck.mends import POOR_SURROGATE
 from pimdhma.surrogate.correction import SOUND_RINGS
 
 MOST_RESIDUAL = 0.1
 _MOST_SCATTER = 0.7  # of a ring's log weight, at which the rings are worth 60% of their number
 _MOST_BATCH_GAP = 7.0
 _MOST_OFFSET = 25.0  # Sound runs reach 6.
+POOR_SURROGATE = (
+    "if your forces are cheap, run afresh without [surrogate]; if not, leave out the hottest points, raise "
+    "surrogate.calls, or take a smaller supercell if yours is larger than it needs to be"
+)
 
 
 def remainders(report: ChainReport, surrogate: SurrogateReport) -> dict[str, float]:

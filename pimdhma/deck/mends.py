@@ -38,9 +38,3 @@ def smooth_force_constants(deck: Deck) -> str:
     if _lammps_lacks(deck, "table 0"):
         found.append("for a Coulomb sum add `pair_modify table 0`")
     return ", or ".join([*found, "use a potential with a smoother cutoff or table"])
-
-
-POOR_SURROGATE = (
-    "if your forces are cheap, run afresh without [surrogate]; if not, leave out the hottest points, raise "
-    "surrogate.calls, or take a smaller supercell if yours is larger than it needs to be"
-)

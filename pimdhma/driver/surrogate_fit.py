@@ -5,10 +5,9 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from pimdhma.analysis.surrogate_diagnostics import MOST_RESIDUAL
+from pimdhma.analysis.surrogate_diagnostics import MOST_RESIDUAL, POOR_SURROGATE
 from pimdhma.common.errors import InputError
 from pimdhma.common.messages import log, plural
-from pimdhma.deck.mends import POOR_SURROGATE
 from pimdhma.driver.budget import state_of, training_budget
 from pimdhma.driver.ledger import Ledger
 from pimdhma.methods.hmc.plan import HmcPlan
